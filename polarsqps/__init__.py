@@ -1,0 +1,35 @@
+"""Causal estimates from the decisions of rules and models.
+
+Importing this package adds `.qps` to polars' DataFrame and LazyFrame. That namespace and the names
+in `__all__` are the public interface; the modules inside the package are private.
+"""
+
+from importlib.metadata import version
+
+from polarsqps import namespace as _namespace  # noqa: F401
+from polarsqps.errors import (
+    ArgumentError,
+    DataError,
+    EstimationError,
+    FormulaError,
+    ModelError,
+    QPSError,
+    QPSWarning,
+)
+from polarsqps.estimators.iv.result import IVResult, IVResults
+from polarsqps.models.function import Function
+
+__version__ = version("polarsqps")
+
+__all__ = [
+    "ArgumentError",
+    "DataError",
+    "EstimationError",
+    "FormulaError",
+    "Function",
+    "IVResult",
+    "IVResults",
+    "ModelError",
+    "QPSError",
+    "QPSWarning",
+]

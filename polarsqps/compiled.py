@@ -1,0 +1,32 @@
+"""How kernels are compiled.
+
+No kernel uses `fastmath` or a platform's maths library: each step is one correctly rounded IEEE
+operation, so that every CPU gives the same bits. Kernels release the GIL and run on the package's
+own threads. Numba's `parallel=True` is avoided, because its thread pools are unsafe under either
+`fork` or concurrent callers.
+
+Numba notices an edit only in the file of the kernel that it cached, so a kernel never calls one
+from another file.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def kernel(function: F) -> F:
+    """Compile on first use and keep the machine code on disk, where there is a writable place."""
+    try:
+        return cast(F, numba.njit(nogil=True, cache=True, error_model="numpy")(function))
+    except RuntimeError:
+        return cast(F, numba.njit(nogil=True, error_model="numpy")(function))
+
+
+def inline(function: F) -> F:
+    """Compile a small helper into each kernel that calls it."""
+    return cast(F, numba.njit(forceinline=True, error_model="numpy")(function))

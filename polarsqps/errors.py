@@ -1,0 +1,45 @@
+"""The package's errors and warnings."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class QPSError(Exception):
+    """Base of every error that polarsqps raises."""
+
+
+class ArgumentError(QPSError, ValueError):
+    """An argument has the wrong type or value."""
+
+
+class FormulaError(QPSError, ValueError):
+    """A formula is malformed or uses an unknown name."""
+
+
+class DataError(QPSError, ValueError):
+    """A column is absent or holds values that cannot be used."""
+
+
+class ModelError(QPSError, ValueError):
+    """The algorithm cannot be simulated as it was given."""
+
+
+class EstimationError(QPSError, ValueError):
+    """The rows at hand do not identify what was asked for."""
+
+
+class QPSWarning(UserWarning):
+    """The result stands, but read it with care."""
+
+
+def warn(message: str) -> None:
+    """Issue a `QPSWarning` that points at the first caller outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, QPSWarning, stacklevel=level)

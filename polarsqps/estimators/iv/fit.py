@@ -1,0 +1,80 @@
+"""Two-stage least squares, by linearmodels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from linearmodels.iv import IV2SLS
+
+from polarsqps import checks
+from polarsqps.arrays import Floats
+from polarsqps.errors import EstimationError
+from polarsqps.estimators.iv.basis import orthonormal
+from polarsqps.estimators.iv.design import Block, Design
+
+# The least correlation between treatments and instruments that is more than rounding.
+IRRELEVANT = 1e-7
+
+
+@dataclass(frozen=True)
+class Estimates:
+    terms: tuple[str, ...]
+    values: Floats  # (terms,)
+    covariance: Floats  # (terms, terms)
+
+
+def fit(design: Design, cov: str) -> Estimates:
+    """The recipe's step 3. No covariance has a small-sample correction."""
+    controls, weights = design.controls, design.weights
+    split = len(controls.names)
+    x = orthonormal(controls + design.endogenous, weights, design.intercept)
+    instruments = x.columns[:, :0]
+    if design.instruments.names:
+        z = orthonormal(controls + design.instruments, weights, design.intercept)
+        instruments = z.columns[:, split:]
+        _require_relevance(design, x.columns[:, split:], instruments)
+    origin = design.outcome.values.mean() if design.intercept else 0.0
+    result = _fit(
+        design,
+        cov,
+        design.outcome.values - origin,
+        *(_table(part) for part in (x.columns[:, :split], x.columns[:, split:], instruments)),
+    )
+    values = x.back @ result.params.to_numpy()
+    values[0] += origin
+    covariance = x.back @ result.cov.to_numpy() @ x.back.T
+    return Estimates(design.terms, values, (covariance + covariance.T) / 2)
+
+
+def fit_as_written(design: Design, cov: str) -> Any:
+    """linearmodels' own result for the user's columns."""
+    blocks = (design.outcome, design.controls, design.endogenous, design.instruments)
+    return _fit(design, cov, *(_table(block.values, block) for block in blocks))
+
+
+def _table(values: Floats, block: Block | None = None) -> Any:
+    if not values.shape[1]:
+        return None
+    return values if block is None else pd.DataFrame(values, columns=block.names)
+
+
+def _fit(design: Design, cov: str, *columns: Any) -> Any:
+    clusters = {} if design.clusters is None else {"clusters": design.clusters}
+    # On the side, linearmodels works out statistics that a perfect fit leaves undefined.
+    with np.errstate(all="ignore"):
+        model = IV2SLS(*columns, weights=design.weights)
+        return model.fit(cov_type=cov, debiased=False, **clusters)
+
+
+def _require_relevance(design: Design, treatments: Floats, instruments: Floats) -> None:
+    weights = np.ones(design.rows) if design.weights is None else design.weights
+    correlations = (instruments * (weights / weights.sum())[:, None]).T @ treatments
+    if np.linalg.svd(correlations, compute_uv=False).min() < IRRELEVANT:
+        raise EstimationError(
+            f"The instruments ({checks.listed(design.instruments.names)}) do not move the "
+            f"treatments ({checks.listed(design.endogenous.names)}) among the kept rows: the first "
+            "stage is zero. Check both columns, or drop a treatment that no instrument moves."
+        )

@@ -1,0 +1,1 @@
+"""A formula string becomes a frozen specification, and then design matrices."""

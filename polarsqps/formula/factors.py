@@ -1,0 +1,133 @@
+"""Tie each name in a formula's terms to a column or a Python object."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
+
+from polarsqps import checks
+from polarsqps.errors import FormulaError
+from polarsqps.formula.score import unknown_name
+from polarsqps.formula.text import FormulaText
+
+Use = Literal["term", "argument", "category"]
+
+
+@dataclass(frozen=True)
+class Reference:
+    column: str
+    use: Use  # as a term of its own, inside a call, or as what C(...) encodes
+
+
+class Vocabulary(ast.NodeTransformer):
+    """Rewrites terms in words of its own, and remembers what each word stands for."""
+
+    def __init__(
+        self, text: FormulaText, columns: Collection[str], scope: Mapping[str, Any]
+    ) -> None:
+        self.references: dict[str, Reference] = {}
+        self.objects: dict[str, Any] = {}
+        self._labels: dict[str, str] = {}
+        self._words: dict[tuple[str, str], str] = {}
+        self._text, self._columns, self._scope = text, columns, scope
+        self._bound: set[str] = set()
+
+    def term(self, term: Term) -> Term:
+        return Term([self._factor(factor) for factor in term.factors])
+
+    def column_term(self, name: str) -> Term:
+        return Term([Factor(self._column(name, "term"), eval_method="lookup")])
+
+    def label(self, text: Any) -> str:
+        """A term or a design matrix's column, as the user wrote it."""
+        return re.sub(r"_qps_word\d+_", lambda word: self._labels.get(word[0], word[0]), str(text))
+
+    def words(self, terms: Collection[Term]) -> list[str]:
+        """The words for columns that these terms use."""
+        found = re.findall(r"_qps_word\d+_", " ".join(map(str, terms)))
+        return [word for word in dict.fromkeys(found) if word in self.references]
+
+    def _factor(self, factor: Factor) -> Factor:
+        if factor.eval_method is Factor.EvalMethod.LITERAL:
+            return Factor(factor.expr, eval_method="literal")
+        if factor.eval_method is Factor.EvalMethod.LOOKUP:
+            if factor.expr in self._text.strings:
+                at = self._text.origin(factor.token.source_start)
+                raise self._text.error("Write a column's name between backticks, not quotes.", at)
+            name = self._text.names.get(factor.expr, factor.expr)
+            checks.require_columns([name], self._columns, "the formula")
+            return Factor(self._column(name, "term"), eval_method="lookup")
+        tree = ast.parse(factor.expr, mode="eval")
+        self._bound = {
+            node.arg if isinstance(node, ast.arg) else node.id
+            for node in ast.walk(tree)
+            if isinstance(node, ast.arg)
+            or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
+        }
+        return Factor(ast.unparse(self.visit(tree)), eval_method="python")
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if not isinstance(node.func, ast.Name) or node.func.id in self._bound:
+            return self.generic_visit(node)
+        name = self._text.names.get(node.func.id, node.func.id)
+        function = self._function(name)
+        first = node.args[0] if node.args else None
+        node.func = ast.Name(self._object(name, "function", function))
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        node.args = [
+            self.visit_Name(arg, "category")
+            if arg is first and isinstance(arg, ast.Name) and function is TRANSFORMS["C"]
+            else self.visit(arg)
+            for arg in node.args
+        ]
+        return node
+
+    def visit_Name(self, node: ast.Name, use: Use = "argument") -> ast.expr:
+        if node.id in self._bound:
+            return node
+        if node.id in self._text.strings:
+            value = self._text.strings[node.id]
+            return ast.Name(self._object(repr(value), "string", value))
+        name = self._text.names.get(node.id, node.id)
+        if name in self._columns:
+            return ast.Name(self._column(name, use))
+        for names in (self._scope, TRANSFORMS, {"float": float, "int": int, "str": str}):
+            if name in names:
+                return ast.Name(self._object(name, "object", names[name]))
+        checks.require_columns([name], self._columns, "the formula")
+        return node
+
+    def _function(self, name: str) -> Any:
+        # Variables named like a transform, such as `scale` or `C`, are common; they are skipped.
+        for names in (self._scope, TRANSFORMS, vars(builtins)):
+            if callable(names.get(name)):
+                if names[name] is TRANSFORMS["lag"]:
+                    raise FormulaError(
+                        "lag() would run over the kept rows alone. Make the lagged column first, "
+                        "with pl.col(...).shift()."
+                    )
+                return names[name]
+        raise unknown_name(name, [*TRANSFORMS, *self._scope])
+
+    def _column(self, name: str, use: Use) -> str:
+        plain = use == "term" or name.isidentifier()
+        word = self._word(name, use, name if plain else f"`{name}`")
+        self.references[word] = Reference(name, use)
+        return word
+
+    def _object(self, name: str, kind: str, value: Any) -> str:
+        word = self._word(name, kind, name)
+        self.objects[word] = value
+        return word
+
+    def _word(self, name: str, kind: str, label: str) -> str:
+        word = self._words.setdefault((name, kind), f"_qps_word{len(self._words)}_")
+        self._labels[word] = label
+        return word

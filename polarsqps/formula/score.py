@@ -1,0 +1,88 @@
+"""The part of a formula after the bar: a call of qps(...), or a column of scores."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import inspect
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from polarsqps import checks
+from polarsqps.errors import FormulaError
+from polarsqps.formula.text import EXAMPLE, FormulaText
+from polarsqps.simulation.options import Options, read_options
+
+
+@dataclass(frozen=True)
+class Score:
+    name: str
+    model: Any = None
+    options: Options | None = None  # None where the column already exists
+
+
+def parse_score(text: FormulaText, columns: Collection[str], scope: dict[str, Any]) -> Score:
+    if text.bar is None:
+        raise text.error(
+            f"It names no score. End it with | qps(...) or | a_column, as in {EXAMPLE}.",
+            len(text.original),
+        )
+    rest = text.original[text.bar + 1 :]
+    source, at = rest.strip(), len(text.original) - len(rest.lstrip())
+    if re.match(r"qps\s*\(", source):
+        return _call(text, source, at, scope)
+    if not re.fullmatch(r"`(?:[^`]|``)+`|(?:[\w.]|[^\x00-\x7f])+", source):
+        raise text.error("After the | comes qps(model, delta=...) or one column of scores.", at)
+    name = source[1:-1].replace("``", "`") if source.startswith("`") else source
+    checks.require_columns([name], columns, "the formula, as its score,")
+    return Score(name)
+
+
+def _call(text: FormulaText, source: str, at: int, scope: dict[str, Any]) -> Score:
+    try:
+        call = ast.parse(source, mode="eval").body
+    except SyntaxError as error:
+        lines = source.splitlines(keepends=True)[: (error.lineno or 1) - 1]
+        place = at + sum(map(len, lines)) + (error.offset or 1) - 1
+        raise text.error(f"qps(...) is not a valid Python call: {error.msg}.", place) from None
+    except (RecursionError, MemoryError):
+        raise text.error("qps(...) is nested too deeply. Name its model instead.", at) from None
+    if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
+        raise text.error("Nothing may follow qps(...). Put controls before the |.", at)
+    names = {**scope, "__qps__": lambda *args, **keywords: (args, keywords)}
+    call.func.id = "__qps__"
+    try:
+        args, keywords = eval(compile(ast.Expression(call), "<formula>", "eval"), names)
+    except NameError as error:
+        raise unknown_name(error.name or "", scope) from None
+    except Exception as error:
+        raise FormulaError(f"The arguments of qps(...) raised {error!r}. Correct them.") from error
+
+    known = ["model", *inspect.signature(read_options).parameters]
+    given = dict(zip(known, args, strict=False))
+    if len(args) > 2 or given.keys() & keywords.keys():
+        raise text.error("qps(...) takes the model and delta once; name its other arguments.", at)
+    given.update(keywords)
+    for keyword in given:
+        if keyword not in known:
+            advice = checks.nearest(keyword, known)
+            place = at + max(0, source.find(keyword))
+            raise text.error(f"qps(...) has no argument {keyword!r}. {advice}", place)
+    if missing := [keyword for keyword in known[:2] if keyword not in given]:
+        raise text.error(f"qps(...) needs {missing[0]}, as in qps(model, delta=0.1).", at)
+    model = given.pop("model")
+    options = read_options(**given)
+    return Score(options.name, model, options)
+
+
+def unknown_name(name: str, scope: Collection[str]) -> FormulaError:
+    visible = [
+        other for other in scope if not other.startswith("_") and other not in vars(builtins)
+    ]
+    return FormulaError(
+        f"The formula uses {name!r}, which is not defined where it was called. "
+        f"{checks.nearest(name, visible)} Otherwise pass it as context={{{name!r}: ...}}, or put "
+        "it in quotes if it is a column's name."
+    )

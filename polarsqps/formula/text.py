@@ -1,0 +1,115 @@
+"""A formula's text, with the names and strings that must stay data swapped for safe words.
+
+formulaic hands the inside of calls such as C(...) to Python, and its tokenizer trips on quotes in
+names and on brackets in strings. It therefore never sees them.
+"""
+
+from __future__ import annotations
+
+import ast
+import re
+from dataclasses import dataclass, field
+
+from polarsqps import checks
+from polarsqps.errors import FormulaError
+
+MAX_LENGTH = 20_000
+EXAMPLE = '"y ~ [d ~ z] | qps(model, delta=0.1)"'
+
+_STRING = r"""(?:[rR]?(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'))"""
+_LETTER = r"(?:\w|[^\x00-\x7f\s])"
+_PIECE = re.compile(
+    rf"`(?P<ticked>(?:[^`]|``)+)`|Q\(\s*(?P<quoted>{_STRING})\s*\)|(?P<string>{_STRING})"
+    rf"|(?P<word>{_LETTER}+)|(?P<other>.)",
+    re.DOTALL,
+)
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+
+@dataclass
+class FormulaText:
+    original: str
+    safe: str = ""  # the part before the bar
+    bar: int | None = None  # where the top-level | stands in `original`
+    names: dict[str, str] = field(default_factory=dict)  # safe word -> name
+    strings: dict[str, str] = field(default_factory=dict)  # safe word -> string
+    _origins: list[int] = field(default_factory=list)  # of each character of `safe`
+
+    @classmethod
+    def scan(cls, formula: str) -> FormulaText:
+        if not isinstance(formula, str):
+            raise FormulaError(
+                f"The formula must be a string such as {EXAMPLE}, not {checks.brief(formula)}."
+            )
+        if len(formula) > MAX_LENGTH:
+            raise FormulaError(
+                f"The formula has {len(formula):,} characters, past the limit of {MAX_LENGTH:,}. "
+                "Use C(...) or absorb= for sets of dummies, and context= for long arguments."
+            )
+        text = cls(formula)
+        opened: list[int] = []
+        for piece in _PIECE.finditer(formula):
+            if piece["other"]:
+                text._punctuate(piece["other"], piece.start(), opened)
+            if text.bar is None:
+                word = text._safe_word(piece)
+                text.safe += word
+                text._origins += [piece.start()] * len(word)
+        if opened:
+            raise text.error("This bracket is never closed. Add its partner.", opened[-1])
+        return text
+
+    def _punctuate(self, mark: str, at: int, opened: list[int]) -> None:
+        if mark in "`'\"":
+            raise self.error(
+                "This quote is never closed. Write an unusual column name between backticks.", at
+            )
+        if mark in _CLOSERS:
+            opened.append(at)
+        elif mark in _CLOSERS.values():
+            if not opened or _CLOSERS[self.original[opened.pop()]] != mark:
+                raise self.error("This bracket closes none that is open. Check the pairs.", at)
+        elif mark == "|" and not opened:
+            if self.bar is not None:
+                raise self.error(
+                    "A formula has one |, before the score. Pass fixed effects as absorb=...", at
+                )
+            self.bar = at
+
+    def _safe_word(self, piece: re.Match[str]) -> str:
+        if piece["ticked"]:
+            return _word_for(piece["ticked"].replace("``", "`"), self.names, "name")
+        if piece["quoted"] or piece["string"]:
+            try:
+                value = ast.literal_eval(piece["quoted"] or piece["string"])
+            except (SyntaxError, ValueError):
+                raise self.error("This is not a valid string.", piece.start()) from None
+            if piece["quoted"]:
+                return _word_for(value, self.names, "name")
+            return _word_for(value, self.strings, "string")
+        if piece["word"] and not piece["word"].isascii():
+            return _word_for(piece["word"], self.names, "name")
+        return piece[0]
+
+    def origin(self, at: int | None) -> int:
+        """Where a place in `safe` lies in `original`; None stands for its end."""
+        end = len(self.original) if self.bar is None else self.bar
+        return self._origins[at] if at is not None and at < len(self._origins) else end
+
+    def restore(self, text: str) -> str:
+        known = {**self.names, **{word: repr(value) for word, value in self.strings.items()}}
+        return re.sub(r"_qps_(?:name|string)\d+_", lambda word: known.get(word[0], word[0]), text)
+
+    def error(self, message: str, at: int) -> FormulaError:
+        """An error with a caret under place `at` of `original`."""
+        start = max(0, at - 70)
+        line = re.sub(r"\s", " ", self.original[start : at + 70])
+        return FormulaError(
+            f"Malformed formula. {message}\n\n    {line}\n    {' ' * (at - start)}^"
+        )
+
+
+def _word_for(value: str, words: dict[str, str], kind: str) -> str:
+    word = next((w for w, v in words.items() if v == value), f"_qps_{kind}{len(words)}_")
+    words[word] = value
+    return f" {word} "

@@ -1,0 +1,1 @@
+"""Each method from end to end: source, simulation, estimator."""

@@ -1,0 +1,1 @@
+"""Whatever the user passed as the algorithm becomes one `Model`."""

@@ -1,0 +1,77 @@
+"""A Python function as the algorithm."""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+from polarsqps import checks
+from polarsqps.errors import ArgumentError
+from polarsqps.models.protocol import Evaluator
+from polarsqps.simulation.options import read_inputs
+
+if TYPE_CHECKING:
+    from polarsqps.simulation.balls import Points
+    from polarsqps.simulation.layout import Layout
+    from polarsqps.simulation.options import Options
+
+
+@dataclass(frozen=True)
+class Function:
+    """A function of the inputs, for use as a model.
+
+    Args:
+        f: Takes a batch of rows and returns, for each, the decision or the probability that
+            treatment is recommended. A row's answer must not depend on the other rows. It is
+            never called from two threads at once.
+        inputs: The columns that it takes, in order.
+        frame: What it is given: a NumPy array of shape (rows, inputs) with NaN for missing, a
+            pandas frame or a polars frame.
+    """
+
+    f: Callable[[Any], Any]
+    inputs: Sequence[str]
+    frame: Literal["numpy", "pandas", "polars"] = "numpy"
+
+    def __post_init__(self) -> None:
+        if not callable(self.f):
+            raise ArgumentError(
+                f"Function's first argument must be callable, not {checks.brief(self.f)}. "
+                "Pass the function itself, such as model.predict."
+            )
+        checks.choice(self.frame, "frame", ("numpy", "pandas", "polars"))
+        object.__setattr__(self, "inputs", read_inputs(self.inputs))
+
+
+# polars may run two lazy queries at once, and both may use one function.
+_LOCKS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+_LOCKS_GUARD = threading.Lock()
+
+
+def lock_for(model: Any) -> Any:
+    """The lock that all callers of this function, or of this method's object, share."""
+    with _LOCKS_GUARD:
+        return _LOCKS.setdefault(id(getattr(model, "__self__", model)), threading.RLock())
+
+
+class FunctionModel(Evaluator):
+    """A black box: every draw goes through it."""
+
+    path = "every draw through the function"
+    categorical = ()
+
+    def __init__(self, function: Function) -> None:
+        self.inputs = tuple(function.inputs)
+        self._function = function
+        self._lock = lock_for(function.f)
+
+    def bind(self, layout: Layout, options: Options) -> Evaluator:
+        return self
+
+    def answer(self, points: Points) -> Any:
+        rows = getattr(points, f"to_{self._function.frame}")(self.inputs)
+        with self._lock:
+            return self._function.f(rows)

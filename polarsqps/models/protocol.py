@@ -1,0 +1,52 @@
+"""What the simulation needs of any model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from polarsqps.arrays import Floats, Indices
+    from polarsqps.simulation.balls import Balls, Points
+    from polarsqps.simulation.layout import Layout
+    from polarsqps.simulation.options import Options
+
+# Values in one batch of draws: few enough to stay in cache, enough to hide the cost of a call.
+BATCH_VALUES = 1 << 18
+
+
+class Model(Protocol):
+    """A model matched to a schema."""
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """Its columns. Those that move are the ball's axes, in this order."""
+
+    @property
+    def categorical(self) -> Collection[str]:
+        """The inputs that it treats as labels."""
+
+    def bind(self, layout: Layout, options: Options) -> Evaluator: ...
+
+
+class Evaluator(ABC):
+    """A model that knows which of its inputs move."""
+
+    inputs: tuple[str, ...]
+    path: str  # how it is evaluated, for the summary
+    thread_safe = False  # if not, `answer` is called by one thread, in the order of the rows
+
+    @property
+    def batch_points(self) -> int:
+        return BATCH_VALUES // len(self.inputs)
+
+    @abstractmethod
+    def answer(self, points: Points) -> Any:
+        """One decision or probability for each point."""
+
+    def screen(self, balls: Balls, scores: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
+        """Write the scores that need no draws. Return the other rows, with who is to answer."""
+        return [(self, np.arange(len(balls)))]

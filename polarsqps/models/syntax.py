@@ -1,0 +1,162 @@
+"""A polars expression's syntax tree, read from its JSON form.
+
+polars does not promise to keep that form. So every reader of it treats what it does not recognise
+as opaque, which costs speed and never changes an answer.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import polars as pl
+
+POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
+
+# Where each kind of node keeps its operands, in the order in which users write them.
+_SLOTS = {
+    "BinaryExpr": ("left", "right"),
+    "Ternary": ("predicate", "truthy", "falsy"),
+    "Cast": ("expr",),
+    "RenameAlias": ("expr",),
+    "Alias": (0,),
+}
+# Deeper trees are opaque, since their readers recurse.
+MAX_DEPTH = 250
+
+
+@dataclass(frozen=True, eq=False)
+class Syntax:
+    """One node: `kind` is its JSON tag, and `op` its operator or function, as in "Pow.Sqrt"."""
+
+    kind: str
+    body: Any
+    args: tuple[Syntax, ...] = ()
+    depth: int = 0
+
+    @classmethod
+    def of(cls, expr: pl.Expr) -> Syntax | None:
+        if calls_python(expr):  # serialising would pickle the function and all that it holds
+            return None
+        try:
+            return cls.read(json.loads(expr.meta.serialize(format="json")))
+        except (*POLARS_ERRORS, RecursionError, ValueError, LookupError, TypeError):
+            return None
+
+    @classmethod
+    def read(cls, data: Any, level: int = 0) -> Syntax:
+        if level > MAX_DEPTH:
+            raise RecursionError
+        body: Any
+        ((kind, body),) = data.items() if isinstance(data, dict) else ((data, None),)
+        operands = body["input"] if kind == "Function" else [body[s] for s in _SLOTS.get(kind, ())]
+        args = []
+        for operand in operands:
+            args.append(cls.read(operand, level + 1))
+        return cls(kind, body, tuple(args), 1 + max((arg.depth for arg in args), default=0))
+
+    @cached_property
+    def _function(self) -> tuple[str, Any]:
+        if self.kind != "Function":
+            return (self.body["op"] if self.kind == "BinaryExpr" else self.kind), None
+        path, rest = [], self.body["function"]
+        while isinstance(rest, dict) and len(rest) == 1 and next(iter(rest))[0].isupper():
+            ((name, rest),) = rest.items()
+            path.append(name)
+        return ".".join([*path, rest] if isinstance(rest, str) else path), rest
+
+    @property
+    def op(self) -> str:
+        return self._function[0]
+
+    @property
+    def settings(self) -> Any:
+        """A function's keyword arguments."""
+        return self._function[1]
+
+    @property
+    def data(self) -> Any:
+        return self.kind if self.body is None else {self.kind: self.body}
+
+    def with_operands(self, operands: list[Any]) -> Any:
+        """This node's JSON with other operands."""
+        if self.kind == "Function":
+            return {self.kind: {**self.body, "input": operands}}
+        if not operands:
+            return self.data
+        body = self.body.copy()
+        for slot, operand in zip(_SLOTS[self.kind], operands, strict=True):
+            body[slot] = operand
+        return {self.kind: body}
+
+    def walk(self) -> Iterator[Syntax]:
+        stack = [self]
+        while stack:
+            node = stack.pop()
+            yield node
+            stack.extend(reversed(node.args))
+
+    @cached_property
+    def references(self) -> tuple[Any, ...]:
+        """The JSON of each column, selector and row count below here, known parent or not."""
+        found, stack = [], [self.data]
+        while stack:
+            item = stack.pop()
+            if item == "Len" or (isinstance(item, dict) and item.keys() & {"Column", "Selector"}):
+                found.append(item)
+            elif isinstance(item, dict) and "Literal" not in item:
+                stack.extend(reversed(item.values()))
+            elif isinstance(item, list):
+                stack.extend(reversed(item))
+        return tuple(found)
+
+    def columns(self, schema: pl.Schema) -> tuple[str, ...]:
+        """The columns that it reads, in the order in which they first appear."""
+        names: list[str] = []
+        for reference in self.references:
+            if reference == "Len":
+                continue
+            if "Column" in reference:
+                names.append(reference["Column"])
+            elif isinstance(reference["Selector"], dict) and "ByName" in reference["Selector"]:
+                by_name = reference["Selector"]["ByName"]
+                names += [name for name in by_name["names"] if by_name["strict"] or name in schema]
+            elif (selector := to_expr(reference)) is not None:
+                names += pl.LazyFrame(schema=schema).select(selector).collect_schema()
+        return tuple(dict.fromkeys(names))
+
+    @property
+    def has_selector(self) -> bool:
+        return any(item != "Len" and "Selector" in item for item in self.references)
+
+
+def calls_python(expr: pl.Expr) -> bool:
+    return "python_udf" in str(expr)
+
+
+def to_expr(data: Any) -> pl.Expr | None:
+    """The expression for some JSON, or None where it is lost: JSON has no infinity, for one."""
+    try:
+        expr = pl.Expr.deserialize(io.StringIO(json.dumps(data)), format="json")
+    except (*POLARS_ERRORS, RecursionError):
+        return None
+    return expr if json.loads(expr.meta.serialize(format="json")) == data else None
+
+
+def to_data(expr: pl.Expr) -> Any:
+    return json.loads(expr.meta.serialize(format="json"))
+
+
+def dtype_of(expr: pl.Expr | None, schema: pl.Schema) -> pl.DataType | None:
+    """The type of an expression's one output, or None if there is no such thing."""
+    if expr is None:
+        return None
+    try:
+        dtypes = pl.LazyFrame(schema=schema).select(expr).collect_schema().dtypes()
+    except POLARS_ERRORS:
+        return None
+    return dtypes[0] if len(dtypes) == 1 else None

@@ -1,0 +1,123 @@
+"""The `.qps` methods. Each imports its machinery when called, to keep `import polarsqps` quick."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+
+import polars as pl
+
+if TYPE_CHECKING:
+    from polarsqps.estimators.iv.result import IVResult, IVResults
+
+Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
+
+
+class QPSNamespace(Generic[Frame]):
+    """What `frame.qps` offers."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame: Frame = frame
+
+    def simulate(
+        self,
+        model: Any,
+        delta: float | Sequence[float],
+        *,
+        draws: int = 1000,
+        seed: int = 0,
+        inputs: Sequence[str] | None = None,
+        continuous: Sequence[str] | None = None,
+        discrete: Sequence[str] | None = None,
+        atoms: Mapping[str, Sequence[float]] | None = None,
+        scale: Mapping[str, float] | None = None,
+        id: str | None = None,
+        name: str = "qps",
+        shortcuts: bool = True,
+        progress: bool | None = None,
+    ) -> Frame:
+        """Add each row's quasi propensity score, also called the approximate propensity score.
+
+        The score is the model's mean answer over points drawn uniformly from a ball around the
+        row's inputs (Narita and Yata, 2021).
+
+        Args:
+            model: The algorithm: a polars expression, a function of a polars frame, or a
+                `Function`. It gives a decision or the probability of recommending treatment.
+            delta: The ball's radius δ, in standard deviations. A list adds a column for each.
+            draws: Points for each row, S.
+            seed: With the row's position or id, it fixes the row's draws.
+            inputs: The columns that a function takes.
+            continuous: Inputs that move whatever their values.
+            discrete: Inputs that are held fixed whatever their values.
+            atoms: Values of a mixed input that stay put, such as `{"debt": [0]}`.
+            scale: Units of delta to use in place of an input's standard deviation.
+            id: A column that keys the draws, in place of the row's position.
+            name: The new column's name.
+            shortcuts: False sends every draw through the model. The scores are the same.
+            progress: Whether to show a bar. By default, for long runs in a terminal or notebook.
+
+        Returns:
+            The same kind of frame, with a Float64 column added.
+        """
+        from polarsqps.simulation.options import read_options
+        from polarsqps.sources.polars import simulate
+
+        options = read_options(
+            delta,
+            draws=draws,
+            seed=seed,
+            inputs=inputs,
+            continuous=continuous,
+            discrete=discrete,
+            atoms=atoms,
+            scale=scale,
+            id=id,
+            name=name,
+            shortcuts=shortcuts,
+            progress=progress,
+        )
+        return simulate(self._frame, model, options)
+
+    def iv(
+        self,
+        formula: str,
+        *,
+        cov: Literal["robust", "unadjusted", "clustered"] = "robust",
+        cluster: str | Sequence[str] | None = None,
+        weights: str | None = None,
+        absorb: str | Sequence[str] | None = None,
+        saturate: bool = False,
+        level: float = 0.95,
+        engine: Literal["auto", "linearmodels"] = "auto",
+        context: Mapping[str, Any] | None = None,
+    ) -> IVResult | IVResults:
+        """Estimate an effect by 2SLS on the rows with 0 < QPS < 1, controlling for the QPS.
+
+        Args:
+            formula: As in `"y ~ x + [d ~ z] | qps(model, delta=0.1)"`: outcome `y`, control `x`,
+                treatment `d`, recommendation `z`. `qps(...)` takes the arguments of `simulate`;
+                a column of scores may stand in its place. Without brackets the fit is OLS.
+            cov: The covariance: "robust" (HC0) or "unadjusted". `cluster` makes it "clustered".
+            cluster: One or two columns to cluster by.
+            weights: A column of weights.
+            absorb: Columns whose fixed effects are absorbed.
+            saturate: Control for a dummy for each value of the score, not for the score itself.
+            level: The confidence intervals' level.
+            engine: What fits the model.
+            context: Names for the formula to use, ahead of the caller's own.
+
+        Returns:
+            One result, or a sequence of them for several outcomes or a list of deltas.
+        """
+        from polarsqps.estimators.iv.settings import read_settings
+        from polarsqps.formula.scope import names_in_scope
+        from polarsqps.jobs.iv import run_iv
+
+        settings = read_settings(cov, cluster, weights, absorb, saturate, level, engine)
+        return run_iv(self._frame, formula, settings, names_in_scope(context, sys._getframe(1)))
+
+
+pl.api.register_dataframe_namespace("qps")(QPSNamespace)
+pl.api.register_lazyframe_namespace("qps")(QPSNamespace)

@@ -1,0 +1,1 @@
+"""Scales, draws from the ball, screening and the batch loop."""

@@ -1,0 +1,108 @@
+"""A model's answers: checked, then summed ball by ball."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from polarsqps.arrays import Floats
+from polarsqps.checks import holds_numbers
+from polarsqps.columns import floats
+from polarsqps.compiled import kernel
+from polarsqps.errors import ModelError
+
+
+class Tally(NamedTuple):
+    """The sum, least and greatest of each ball's answers; NaN where one was missing."""
+
+    total: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of_decisions(cls, ones: NDArray[Any], count: int) -> Tally:
+        ones = ones.astype(np.float64)
+        return cls(ones, np.floor(ones / count), np.minimum(ones, 1.0))
+
+
+def tally(answers: Any, balls: int, count: int) -> Tally:
+    if isinstance(answers, pl.Series) and answers.dtype == pl.Boolean and not answers.has_nulls():
+        _require_length(answers.shape, balls * count)
+        return Tally.of_decisions(answers.reshape((balls, count)).arr.sum().to_numpy(), count)
+    values = as_vector(answers, balls * count).reshape(balls, count)
+    if values.dtype == np.bool_:
+        return Tally.of_decisions(_count(values), count)
+    with np.errstate(invalid="ignore", over="ignore"):
+        result = Tally(values.sum(axis=1), values.min(axis=1), values.max(axis=1))
+    if not (result.low.min() >= 0 and result.high.max() <= 1):
+        outside = values[(values < 0) | (values > 1)]
+        if len(outside):
+            raise ModelError(
+                f"The model returned {float(outside[0])!r}, which is outside [0, 1]. It must "
+                "return the probability that treatment is recommended, or True and False. Compare "
+                "a score with its cutoff, or clip a probability to [0, 1]."
+            )
+    return result
+
+
+def as_vector(answers: Any, length: int) -> NDArray[Any]:
+    """Whatever a model returned, as `length` Booleans or floats with NaN for missing."""
+    if isinstance(answers, pl.DataFrame) and answers.width == 1:
+        answers = answers.to_series()
+    if isinstance(answers, pl.Series) and holds_numbers(answers.dtype):
+        decisions = answers.dtype == pl.Boolean and not answers.has_nulls()
+        answers = answers.to_numpy() if decisions else floats(answers)
+    elif isinstance(answers, np.ma.MaskedArray):
+        answers = np.ma.filled(answers.astype(np.float64), np.nan)
+    elif isinstance(answers, pl.Expr | pl.LazyFrame) or answers is None:
+        raise ModelError(
+            f"The model returned {type(answers).__name__}, not values. Return one value for each "
+            "row that it is given, or pass an expression itself as the model."
+        )
+    try:
+        values = np.asarray(answers)
+    except ValueError as error:
+        raise ModelError("The model returned ragged values. Return one value a row.") from error
+    _require_length(values.shape, length)
+    values = values.reshape(length)
+    if values.dtype == object:
+        values = _from_objects(values)
+    if values.dtype.kind not in "biuf":
+        raise ModelError(
+            f"The model returned values such as {values[:1].tolist()[0]!r}, which are not numbers. "
+            "Return True and False, or probabilities; compare a label with the one for treatment."
+        )
+    return np.ascontiguousarray(values, np.bool_ if values.dtype == np.bool_ else np.float64)
+
+
+def _from_objects(values: NDArray[Any]) -> NDArray[Any]:
+    import pandas as pd
+
+    if any(isinstance(value, str | bytes) for value in values):
+        return values
+    try:
+        return np.where(pd.isna(values), np.nan, values).astype(np.float64)
+    except (TypeError, ValueError):
+        return values
+
+
+def _require_length(shape: tuple[int, ...], length: int) -> None:
+    if shape not in ((length,), (length, 1)):
+        raise ModelError(
+            f"The model was given {length:,} rows and returned the wrong length: shape {shape}. "
+            "It must return one value a row; of class probabilities, keep the treated class's."
+        )
+
+
+@kernel
+def _count(decisions: NDArray[np.bool_]) -> NDArray[np.int32]:
+    ones = np.empty(len(decisions), np.int32)
+    for ball in range(len(decisions)):
+        row, total = decisions[ball], np.int32(0)
+        for s in range(len(row)):
+            total = np.int32(total + np.int32(row[s]))
+        ones[ball] = total
+    return ones

@@ -1,0 +1,188 @@
+"""Interval arithmetic over a block of rows: what each row's draws can make of a value.
+
+Every claim errs toward "unknown". A `Range` is NaN at both ends wherever some draw might give a
+null, a NaN or an infinity. Fields are arrays with one entry a row, or scalars that stand for all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polarsqps.arrays import Floats
+
+# Relative slack for an engine that rounds, or orders its operations, unlike NumPy.
+DOUBLE = 2.0**-46
+SINGLE = 2.0**-19
+
+
+class Range(NamedTuple):
+    low: Any
+    high: Any
+    steady: Any  # every draw gives the same answer, be it null
+
+
+class Truth(NamedTuple):
+    yes: Any  # true for every draw
+    no: Any  # false for every draw
+    valid: Any  # null for no draw
+    steady: Any
+
+
+Value = Range | Truth
+UNKNOWN = Range(np.float64("nan"), np.float64("nan"), np.False_)
+
+
+def as_range(value: Value) -> Range:
+    if isinstance(value, Range):
+        return value
+    blank = np.where(value.valid, 0.0, np.nan)
+    return Range(blank + value.yes, blank + ~value.no, value.steady)
+
+
+def as_truth(value: Value) -> Truth:
+    """Whether a value is other than zero."""
+    if isinstance(value, Truth):
+        return value
+    return negation(equal(value, Range(np.float64(0), np.float64(0), np.True_)))
+
+
+def _steady(*values: Value) -> Any:
+    return reduce(np.logical_and, (value.steady for value in values))
+
+
+def _range(low: Any, high: Any, *sources: Value, slack: Any = 0.0) -> Range:
+    low, high = low - slack, high + slack
+    blank = (high - low) * 0.0  # NaN unless both ends are finite
+    low, high = low + blank, high + blank
+    return Range(low, high, _steady(*sources) | (low == high))
+
+
+def _rounded(low: Any, high: Any, *sources: Value) -> Range:
+    return _range(
+        low - np.abs(low) * DOUBLE - 1e-300, high + np.abs(high) * DOUBLE + 1e-300, *sources
+    )
+
+
+def _truth(yes: Any, no: Any, valid: Any, *sources: Value) -> Truth:
+    return Truth(yes, no, valid | yes | no, _steady(*sources) | yes | no)
+
+
+def _known(*ranges: Range) -> Any:
+    return ~reduce(np.logical_or, (np.isnan(value.low) for value in ranges))
+
+
+def _magnitude(value: Range) -> Any:
+    return np.maximum(np.abs(value.low), np.abs(value.high))
+
+
+def _only_where(keep: Any, value: Range, *sources: Value) -> Range:
+    return _range(np.where(keep, value.low, np.nan), value.high, *sources)
+
+
+def less(a: Range, b: Range) -> Truth:
+    return _truth(a.high < b.low, a.low >= b.high, _known(a, b), a, b)
+
+
+def equal(a: Range, b: Range) -> Truth:
+    same = (a.low == b.high) & (a.high == b.low)
+    return _truth(same, (a.high < b.low) | (a.low > b.high), _known(a, b), a, b)
+
+
+def among(a: Range, values: Floats) -> Truth:
+    """`values` is sorted."""
+    some = np.searchsorted(values, a.low, "left") < np.searchsorted(values, a.high, "right")
+    return _truth(some & (a.low == a.high), ~some & _known(a), _known(a), a)
+
+
+def is_null(a: Range) -> Truth:
+    return _truth(np.False_, _known(a), np.True_, a)
+
+
+def negation(a: Truth) -> Truth:
+    return Truth(a.no, a.yes, a.valid, a.steady)
+
+
+def conjunction(*truths: Truth) -> Truth:
+    yes, no, valid, _ = zip(*truths, strict=True)
+    every, some = np.logical_and, np.logical_or
+    return _truth(reduce(every, yes), reduce(some, no), reduce(every, valid), *truths)
+
+
+def disjunction(*truths: Truth) -> Truth:
+    return negation(conjunction(*map(negation, truths)))
+
+
+def choose(condition: Truth, a: Range, b: Range) -> Range:
+    def pick(first: Any, second: Any, either: Any) -> Any:
+        return np.where(condition.yes, first, np.where(condition.no, second, either))
+
+    low = pick(a.low, b.low, np.minimum(a.low, b.low))
+    high = pick(a.high, b.high, np.maximum(a.high, b.high))
+    return Range(low, high, pick(a.steady, b.steady, _steady(condition, a, b)) | (low == high))
+
+
+def total(*terms: Range) -> Range:
+    slack = sum(map(_magnitude, terms)) * (DOUBLE * len(terms))
+    return _range(sum(t.low for t in terms), sum(t.high for t in terms), *terms, slack=slack)
+
+
+def negative(a: Range) -> Range:
+    return Range(-a.high, -a.low, a.steady)
+
+
+def absolute(a: Range) -> Range:
+    return _range(np.maximum(np.maximum(a.low, -a.high), 0.0), _magnitude(a), a)
+
+
+def _corners(operation: Callable[[Any, Any], Any], a: Range, b: Range) -> Range:
+    corners = [operation(x, y) for x in a[:2] for y in b[:2]]
+    return _rounded(reduce(np.minimum, corners), reduce(np.maximum, corners), a, b)
+
+
+def product(a: Range, b: Range) -> Range:
+    return _corners(np.multiply, a, b)
+
+
+def quotient(a: Range, b: Range) -> Range:
+    return _only_where((b.low > 0) | (b.high < 0), _corners(np.divide, a, b), a, b)
+
+
+def power(base: Range, exponent: Range) -> Range:
+    ends = _corners(np.power, base, exponent)
+    spans_zero = (base.low <= 0) & (base.high >= 0)
+    one_exponent = exponent.low == exponent.high
+    defined = (base.low > 0) | (one_exponent & (~spans_zero | (exponent.low > 0)))
+    ends = ends._replace(low=np.where(spans_zero, np.minimum(ends.low, 0.0), ends.low))
+    return _only_where(defined & _known(base, exponent), ends, base, exponent)
+
+
+def rising(function: Callable[[Any], Any], a: Range) -> Range:
+    """A function that never falls, and that libraries compute to a few units in the last place."""
+    return _rounded(function(a.low), function(a.high), a)
+
+
+def stepping(function: Callable[..., Any], *values: Range) -> Range:
+    """An exact function that falls in none of its arguments, such as floor or maximum."""
+    lows, highs, _ = zip(*values, strict=True)
+    return _range(function(*lows), function(*highs), *values)
+
+
+def blurred(a: Range, slack: float) -> Range:
+    moved = _range(a.low, a.high, a, slack=slack)
+    return _rounded(moved.low, moved.high, a)
+
+
+def integers(a: Range, least: float, most: float) -> Range:
+    """The whole numbers in a range; unknown where they might overflow their type."""
+    inside = _range(np.ceil(a.low), np.floor(a.high), a)
+    return _only_where((inside.low >= least) & (inside.high <= most), inside, a)
+
+
+def single(a: Range) -> Range:
+    """A range that still holds if the engine works in single precision."""
+    size = _magnitude(a)
+    return _only_where(size < 1e38, _range(a.low, a.high, a, slack=size * SINGLE + 1e-37), a)

@@ -1,0 +1,90 @@
+"""Which inputs move, and on what scale."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import polars as pl
+
+from polarsqps import checks
+from polarsqps.columns import normalise
+from polarsqps.errors import DataError, ModelError, warn
+from polarsqps.simulation.options import Options
+from polarsqps.simulation.profile import FEW, Profile
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What one pass over the table settles for every batch."""
+
+    scales: Mapping[str, float]  # the inputs that move, in the order of the ball's axes
+    fixed: Mapping[str, str]  # the other inputs, each with the reason
+    atoms: Mapping[str, tuple[float, ...]]
+    levels: Mapping[str, tuple[str, ...]]  # of Categorical and Enum inputs
+    schema: pl.Schema  # of the draws
+
+
+def lay_out(
+    profiles: Mapping[str, Profile], options: Options, categorical: Collection[str]
+) -> Layout:
+    scales: dict[str, float] = {}
+    fixed: dict[str, str] = {}
+    for name, profile in profiles.items():
+        if reason := _reason_to_hold(name, profile, options, categorical):
+            fixed[name] = reason
+        else:
+            scales[name] = options.scale.get(name) or _spread(name, profile)
+    if not scales:
+        reasons = "; ".join(f"{name!r}: {reason}" for name, reason in list(fixed.items())[:12])
+        raise ModelError(
+            f"No input moves, so there is no ball to draw from. All are held fixed ({reasons}). "
+            "Name an input that is continuous in continuous=[...]. If the algorithm randomises "
+            "on discrete inputs alone, its probability is the score: put that in a column p and "
+            'fit "y ~ [d ~ z] | p".'
+        )
+    if unused := [name for name in options.scale if name in fixed]:
+        warn(
+            f"scale has no effect on {checks.listed(unused)}, held fixed ({fixed[unused[0]]}). "
+            "To move an input, name it in continuous=[...] too."
+        )
+    schema = {
+        name: pl.Float64() if name in scales else normalise(pl.Series(dtype=profile.dtype)).dtype
+        for name, profile in profiles.items()
+    }
+    levels = {name: p.levels for name, p in profiles.items() if p.levels is not None}
+    return Layout(scales, fixed, options.atoms, levels, pl.Schema(schema))
+
+
+def _reason_to_hold(
+    name: str, profile: Profile, options: Options, categorical: Collection[str]
+) -> str | None:
+    if name in options.continuous:
+        return None
+    if name in options.discrete:
+        return "named in discrete"
+    if not checks.holds_numbers(profile.dtype):
+        if profile.spells_numbers and name not in categorical and not _too_few(profile.distinct):
+            raise checks.stored_as_text(
+                name, f"As text it would not move. If it holds labels, pass discrete=[{name!r}]."
+            )
+        return "not numeric"
+    return "categorical in the model" if name in categorical else _too_few(profile.distinct)
+
+
+def _too_few(distinct: Collection[float]) -> str | None:
+    if len(distinct) <= 2:
+        return ("no values", "constant", "two values")[len(distinct)]
+    if len(distinct) <= FEW and all(value.is_integer() for value in distinct):
+        return f"{len(distinct)} whole-number values"
+    return None
+
+
+def _spread(name: str, profile: Profile) -> float:
+    if len(profile.distinct) < 2 or not 0 < profile.std < float("inf"):
+        raise DataError(
+            f"Input {name!r} should move, but its standard deviation is zero or out of range, so "
+            f"delta has no unit. Give one with scale={{{name!r}: ...}}, or hold it fixed with "
+            f"discrete=[{name!r}]."
+        )
+    return profile.std

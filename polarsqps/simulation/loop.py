@@ -1,0 +1,90 @@
+"""The batch loop: screen each block of balls, draw for the rest, ask the model, average."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from polarsqps.arrays import Floats, Indices
+from polarsqps.models.protocol import Evaluator
+from polarsqps.simulation.answers import Tally, tally
+from polarsqps.simulation.balls import Balls, Points
+from polarsqps.simulation.threads import ahead
+
+# A ball's draws are summed in runs of this length. It is fixed, unlike the size of a batch, so
+# that sums are always taken in the same order.
+RUN = 8192
+
+
+class _Sums:
+    """The answers so far for some balls of a block, written to `scores` with the last run."""
+
+    def __init__(self, scores: Floats, rows: Indices, draws: int) -> None:
+        self._scores, self._rows, self._draws = scores, rows, draws
+        self._so_far: Tally | None = None
+
+    def add(self, run: Tally, last: bool) -> None:
+        if self._so_far is not None:
+            total, low, high = self._so_far
+            run = Tally(total + run.total, np.minimum(low, run.low), np.maximum(high, run.high))
+        self._so_far = run
+        if last:
+            # Where all answers agree, the clip returns that very number and not a rounded mean.
+            self._scores[self._rows] = np.minimum(
+                np.maximum(run.total / self._draws, run.low), run.high
+            )
+
+
+@dataclass(frozen=True)
+class _Batch:
+    evaluator: Evaluator
+    balls: Balls
+    rows: Indices
+    first: int
+    count: int
+    sums: _Sums
+
+    def start(self) -> tuple[_Batch, Points | Tally]:
+        """As much as is safe on any thread."""
+        points = self.balls.draw(self.evaluator.inputs, self.rows, self.first, self.count)
+        return self, self.finish(points) if self.evaluator.thread_safe else points
+
+    def finish(self, points: Points) -> Tally:
+        return tally(self.evaluator.answer(points), len(self.rows), self.count)
+
+
+def score(
+    evaluator: Evaluator,
+    blocks: Iterable[tuple[Balls, Floats]],
+    draws: int,
+    advance: Callable[[float], None],
+) -> None:
+    """Fill each block's array with its scores, telling `advance` of the rows that are done."""
+    batches = _batches(evaluator, blocks, draws, advance)
+    depth = 8 if evaluator.thread_safe else 2  # waiting draws take memory; waiting sums do not
+    with closing(ahead(_Batch.start, batches, depth)) as started:
+        for batch, result in started:
+            run = result if isinstance(result, Tally) else batch.finish(result)
+            batch.sums.add(run, last=batch.first + batch.count == draws)
+            advance(len(batch.rows) * batch.count / draws)
+
+
+def _batches(
+    evaluator: Evaluator,
+    blocks: Iterable[tuple[Balls, Floats]],
+    draws: int,
+    advance: Callable[[float], None],
+) -> Iterator[_Batch]:
+    for balls, scores in blocks:
+        parts = evaluator.screen(balls, scores, draws)
+        advance(len(balls) - sum(len(rows) for _, rows in parts))
+        for part, rows in parts:
+            step = max(1, part.batch_points // min(draws, RUN))
+            for start in range(0, len(rows), step):
+                some = rows[start : start + step]
+                sums = _Sums(scores, some, draws)
+                for first in range(0, draws, RUN):
+                    yield _Batch(part, balls, some, first, min(RUN, draws - first), sums)

@@ -1,0 +1,110 @@
+"""The arguments of `simulate`, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from polarsqps import checks
+from polarsqps.errors import ArgumentError
+
+MAX_DRAWS = 10_000_000
+MAX_DELTAS = 1_000
+MAX_INPUTS = 5_000
+
+
+@dataclass(frozen=True)
+class Options:
+    deltas: tuple[float, ...]
+    outputs: tuple[str, ...]  # the column for each delta
+    several: bool  # delta came as a list, perhaps of one
+    draws: int
+    seed: int
+    inputs: tuple[str, ...] | None
+    continuous: tuple[str, ...]
+    discrete: tuple[str, ...]
+    atoms: Mapping[str, tuple[float, ...]]
+    scale: Mapping[str, float]
+    id: str | None
+    name: str
+    shortcuts: bool
+    progress: bool | None
+
+
+def read_options(
+    delta: Any,
+    *,
+    draws: Any = 1000,
+    seed: Any = 0,
+    inputs: Any = None,
+    continuous: Any = None,
+    discrete: Any = None,
+    atoms: Any = None,
+    scale: Any = None,
+    id: Any = None,
+    name: Any = "qps",
+    shortcuts: Any = True,
+    progress: Any = None,
+) -> Options:
+    several = _is_list(delta)
+    written = list(delta) if several else [delta]
+    deltas = tuple(checks.positive(value, "delta", "0.1") for value in written)
+    if not 1 <= len(deltas) <= MAX_DELTAS or len(set(deltas)) < len(deltas):
+        raise ArgumentError(
+            f"delta must list from 1 to {MAX_DELTAS:,} different values, not {checks.brief(delta)}."
+        )
+    name = checks.one_name(name, "name")
+    options = Options(
+        deltas=deltas,
+        outputs=tuple(f"{name}_{value}" for value in written) if several else (name,),
+        several=several,
+        draws=checks.whole(draws, "draws", 1, MAX_DRAWS),
+        seed=checks.whole(seed, "seed", 0, 2**64 - 1),
+        inputs=None if inputs is None else read_inputs(inputs),
+        continuous=checks.names(continuous, "continuous"),
+        discrete=checks.names(discrete, "discrete"),
+        atoms={
+            column: _atoms(column, values)
+            for column, values in checks.by_column(atoms, "atoms", '{"x": [0]}').items()
+        },
+        scale={
+            column: checks.positive(value, f"scale[{column!r}]", "1.0")
+            for column, value in checks.by_column(scale, "scale", '{"x": 1.0}').items()
+        },
+        id=None if id is None else checks.one_name(id, "id"),
+        name=name,
+        shortcuts=checks.flag(shortcuts, "shortcuts"),
+        progress=None if progress is None else checks.flag(progress, "progress"),
+    )
+    if both := [column for column in options.continuous if column in options.discrete]:
+        raise ArgumentError(
+            f"continuous and discrete both name {checks.listed(both)}. Keep each column in one."
+        )
+    return options
+
+
+def read_inputs(inputs: Any) -> tuple[str, ...]:
+    if isinstance(inputs, set | frozenset):
+        raise ArgumentError("inputs is a set, which has no order. Pass a list of column names.")
+    names = checks.names(inputs, "inputs")
+    if not 1 <= len(names) <= MAX_INPUTS:
+        raise ArgumentError(
+            f"A model takes from 1 input to the limit of {MAX_INPUTS:,} inputs, and this one has "
+            f"{len(names):,}. Name the columns that it decides from."
+        )
+    return names
+
+
+def _is_list(value: Any) -> bool:
+    listlike = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+    return listlike and getattr(value, "ndim", 1) != 0
+
+
+def _atoms(column: str, values: Any) -> tuple[float, ...]:
+    items = list(values) if _is_list(values) else [values]
+    if not all(map(checks.is_number, items)):
+        raise ArgumentError(
+            f"atoms[{column!r}] must list finite numbers, such as [0], not {checks.brief(values)}."
+        )
+    return tuple(map(float, items))

@@ -1,0 +1,41 @@
+"""The progress bar."""
+
+from __future__ import annotations
+
+import sys
+import time
+import warnings
+from typing import Any
+
+# Seconds before a run counts as long.
+PATIENCE = 1.0
+
+
+class Progress:
+    """Counts rows. `show=None` draws a bar for long runs in a terminal or notebook."""
+
+    def __init__(self, total: int, show: bool | None) -> None:
+        watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        self._wanted = watched if show is None else show
+        self._due = time.monotonic() + (0 if show else PATIENCE)
+        self._total, self._done = total, 0.0
+        self._bar: Any = None
+
+    def advance(self, rows: float) -> None:
+        self._done += rows
+        if self._bar is not None:
+            self._bar.update(round(self._done) - self._bar.n)
+        elif self._wanted and time.monotonic() >= self._due:
+            with warnings.catch_warnings(action="ignore"):  # without ipywidgets, text will do
+                from tqdm.auto import tqdm
+            self._bar = tqdm(
+                total=self._total,
+                initial=round(self._done),
+                desc="qps",
+                unit=" rows",
+                unit_scale=True,
+            )
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,57 @@
+"""Work done ahead on other cores, and handed over in order."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import numba
+import polars as pl
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def thread_count() -> int:
+    """The lesser of POLARS_MAX_THREADS and NUMBA_NUM_THREADS, which default to the cores."""
+    return int(min(pl.thread_pool_size(), numba.config.NUMBA_NUM_THREADS))
+
+
+def ahead(work: Callable[[T], R], tasks: Iterable[T], depth: int) -> Generator[R, None, None]:
+    """`map(work, tasks)`, with up to `depth` tasks for each thread under way.
+
+    The calling thread counts as one of the threads: sooner than wait, it takes a task that no
+    helper has begun. Closing the generator abandons the tasks that have not begun.
+    """
+    threads = thread_count()
+    if threads == 1:
+        yield from map(work, tasks)
+        return
+    pending: deque[tuple[T, Future[R]]] = deque()
+
+    def take_one() -> bool:
+        for place, (task, future) in enumerate(pending):
+            if future.cancel():
+                done: Future[R] = Future()
+                done.set_result(work(task))
+                pending[place] = task, done
+                return True
+        return False
+
+    def oldest() -> R:
+        while not pending[0][1].done() and take_one():
+            pass
+        return pending.popleft()[1].result()
+
+    pool = ThreadPoolExecutor(threads - 1, thread_name_prefix="polarsqps")
+    try:
+        for task in tasks:
+            pending.append((task, pool.submit(work, task)))
+            if len(pending) >= depth * threads:
+                yield oldest()
+        while pending:
+            yield oldest()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,1 @@
+"""Tables as streams of batches, and the jobs that run over them."""
