@@ -5,8 +5,8 @@ operation, so that every CPU gives the same bits. Kernels release the GIL and ru
 own threads. Numba's `parallel=True` is avoided, because its thread pools are unsafe under either
 `fork` or concurrent callers.
 
-Numba notices an edit only in the file of the kernel that it cached, so a kernel never calls one
-from another file.
+Numba notices an edit only in the file of the kernel that it cached. After editing a helper that
+another file's kernel calls, delete that folder's `__pycache__`.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -30,3 +31,9 @@ def kernel(function: F) -> F:
 def inline(function: F) -> F:
     """Compile a small helper into each kernel that calls it."""
     return cast(F, numba.njit(forceinline=True, error_model="numpy")(function))
+
+
+@intrinsic
+def fma(context: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c with one rounding; a CPU without the instruction does the same in software."""
+    return a(a, a, a), lambda context, builder, signature, args: builder.fma(*args)

@@ -141,9 +141,13 @@ def _parts(text: FormulaText, parsed: Any) -> tuple[list[Term], ...]:
     left, right = parsed.lhs, parsed.rhs
     if isinstance(left, Structured) or not left or any(term.degree == 0 for term in left):
         raise text.error("Only outcomes may stand before the first ~.", 0)
+    brackets = [t.source_start for t in tokenize(text.safe) if t.token == "["]
+    bracket = text.origin(brackets[0] if brackets else None)
+    misuse = text.error("Brackets hold treatments, a ~ and instruments: [d ~ z].", bracket)
     if not isinstance(right, Structured):
+        if brackets:  # formulaic would read [d + z] as (d + z), and the fit would be OLS
+            raise misuse
         return list(left), list(right), [], []
-    bracket = text.origin(text.safe.find("["))
     endogenous: dict[Term, None] = {}
     instruments: dict[Term, None] = {}
     for stage in right.deps:
@@ -157,5 +161,5 @@ def _parts(text: FormulaText, parsed: Any) -> tuple[list[Term], ...]:
     if any(factor.expr in fitted and not factor.token for t in exogenous for factor in t.factors):
         raise text.error("Put interactions inside the brackets: [d + d:x ~ z + z:x].", bracket)
     if not instruments or not endogenous or any(term.degree == 0 for term in endogenous):
-        raise text.error("Brackets hold treatments, a ~ and instruments: [d ~ z].", bracket)
+        raise misuse
     return list(left), exogenous, list(endogenous), list(instruments)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -44,9 +43,7 @@ class ExpressionModel:
         if self._syntax is not None:
             return self._syntax.columns(schema)
         if inputs is None and re.search(r"\bcs\.\w+\(", str(self._expr)):
-            raise ModelError(
-                "The model's selectors hide its columns. Name them with inputs=[...]."
-            )
+            raise ModelError("The model's selectors hide its columns. Name them with inputs=[...].")
         return tuple(dict.fromkeys([*(inputs or ()), *self._expr.meta.root_names()]))
 
     def bind(self, layout: Layout, options: Options) -> Evaluator:
@@ -77,10 +74,12 @@ class Rule(Evaluator):
         moving = set(layout.scales)
         self._probes = rule_checks.domain_probes(syntax, layout.schema, moving) if syntax else []
 
-    def answer(self, points: Points) -> Any:
-        return self.evaluate(points.to_polars(self.inputs))
+    @property
+    def batch_points(self) -> int:
+        return 2 * super().batch_points  # a query costs more to start than a call
 
-    def evaluate(self, draws: pl.DataFrame) -> pl.Series:
+    def answer(self, points: Points) -> pl.Series:
+        draws = points.to_polars(self.inputs)
         probes = self._probes
         alarms = (probe.is_nan().any().alias(str(place)) for place, probe in enumerate(probes))
         try:

@@ -38,7 +38,7 @@ def require_row_wise(expr: pl.Expr, syntax: Syntax | None, schema: pl.Schema) ->
 
 def _folded(syntax: Syntax) -> Any:
     """The JSON with literals for constants, such as Series.implode(), that polars distrusts."""
-    if syntax.references or syntax.kind == "Literal":
+    if syntax.references or (syntax.kind == "Literal" and "Series" not in syntax.body):
         return syntax.with_operands([_folded(arg) for arg in syntax.args])
     expr = to_expr(syntax.data)
     if expr is None or len(value := pl.select(expr).to_series()) != 1:

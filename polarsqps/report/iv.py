@@ -77,11 +77,12 @@ def _counts(counts: RowCounts, weighted: bool = False) -> dict[str, int]:
 def _details(fits: Sequence[IVResult], rows: list[tuple[str, str]]) -> str:
     first = fits[0]
     settings, sample, design = first._settings, first._sample, first._design
+    instruments = list(design.instruments.names)
     errors = f"{settings.cov} standard errors"
     if design.clusters is not None:
         sizes = [f" ({size + 1:,} clusters)" * (len(fits) == 1) for size in design.clusters.max(0)]
         errors += " by " + " and ".join(map("".join, zip(settings.cluster, sizes, strict=True)))
-    method = ["2SLS" if design.endogenous.names else "OLS", errors]
+    method = [f"2SLS, instrumented by {_some(instruments)}" if instruments else "OLS", errors]
     if settings.weights:
         method.append(f"weighted by {settings.weights}")
     if absorbed := [*settings.absorb, *[f"each value of {sample.score}"] * settings.saturate]:
@@ -112,5 +113,5 @@ def _atoms(values: Sequence[float] | None) -> str:
 
 
 def _some(items: list[str]) -> str:
-    more = f" and {len(items) - MOST_INPUTS:,} more; see glance()" * (len(items) > MOST_INPUTS)
+    more = f" and {len(items) - MOST_INPUTS:,} more" * (len(items) > MOST_INPUTS)
     return ", ".join(items[:MOST_INPUTS]) + more or "none"

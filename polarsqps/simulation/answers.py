@@ -16,28 +16,26 @@ from polarsqps.errors import ModelError
 
 
 class Tally(NamedTuple):
-    """The sum, least and greatest of each ball's answers; NaN where one was missing."""
+    """The sum, least and greatest of each ball's answers; NaN where one was missing.
 
-    total: Floats
-    low: Floats
-    high: Floats
+    A mean of zeros and ones needs no guard against rounding, so for them 0 and 1 stand in.
+    """
 
-    @classmethod
-    def of_decisions(cls, ones: NDArray[Any], count: int) -> Tally:
-        ones = ones.astype(np.float64)
-        return cls(ones, np.floor(ones / count), np.minimum(ones, 1.0))
+    total: NDArray[Any]
+    low: Floats | float = 0.0
+    high: Floats | float = 1.0
 
 
 def tally(answers: Any, balls: int, count: int) -> Tally:
     if isinstance(answers, pl.Series) and answers.dtype == pl.Boolean and not answers.has_nulls():
         _require_length(answers.shape, balls * count)
-        return Tally.of_decisions(answers.reshape((balls, count)).arr.sum().to_numpy(), count)
+        return Tally(answers.reshape((balls, count)).arr.sum().to_numpy())
     values = as_vector(answers, balls * count).reshape(balls, count)
     if values.dtype == np.bool_:
-        return Tally.of_decisions(_count(values), count)
+        return Tally(_count(values))
     with np.errstate(invalid="ignore", over="ignore"):
-        result = Tally(values.sum(axis=1), values.min(axis=1), values.max(axis=1))
-    if not (result.low.min() >= 0 and result.high.max() <= 1):
+        total, low, high = values.sum(axis=1), values.min(axis=1), values.max(axis=1)
+    if not (low.min() >= 0 and high.max() <= 1):
         outside = values[(values < 0) | (values > 1)]
         if len(outside):
             raise ModelError(
@@ -45,11 +43,13 @@ def tally(answers: Any, balls: int, count: int) -> Tally:
                 "return the probability that treatment is recommended, or True and False. Compare "
                 "a score with its cutoff, or clip a probability to [0, 1]."
             )
-    return result
+    return Tally(total, low, high)
 
 
 def as_vector(answers: Any, length: int) -> NDArray[Any]:
     """Whatever a model returned, as `length` Booleans or floats with NaN for missing."""
+    if type(answers) is np.ndarray and answers.dtype == np.bool_ and answers.shape == (length,):
+        return np.ascontiguousarray(answers)
     if isinstance(answers, pl.DataFrame) and answers.width == 1:
         answers = answers.to_series()
     if isinstance(answers, pl.Series) and holds_numbers(answers.dtype):

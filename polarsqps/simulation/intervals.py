@@ -50,15 +50,26 @@ def as_truth(value: Value) -> Truth:
     return negation(equal(value, Range(np.float64(0), np.float64(0), np.True_)))
 
 
+def _every(*flags: Any) -> Any:
+    """NumPy is many times slower to combine flags with a scalar than with an array."""
+    if not all(flag for flag in flags if np.ndim(flag) == 0):
+        return np.False_
+    return reduce(np.logical_and, [flag for flag in flags if np.ndim(flag)] or [np.True_])
+
+
+def _some(*flags: Any) -> Any:
+    return ~_every(*(~flag for flag in flags))
+
+
 def _steady(*values: Value) -> Any:
-    return reduce(np.logical_and, (value.steady for value in values))
+    return _every(*(value.steady for value in values))
 
 
 def _range(low: Any, high: Any, *sources: Value, slack: Any = 0.0) -> Range:
     low, high = low - slack, high + slack
     blank = (high - low) * 0.0  # NaN unless both ends are finite
     low, high = low + blank, high + blank
-    return Range(low, high, _steady(*sources) | (low == high))
+    return Range(low, high, _some(_steady(*sources), low == high))
 
 
 def _rounded(low: Any, high: Any, *sources: Value) -> Range:
@@ -68,11 +79,11 @@ def _rounded(low: Any, high: Any, *sources: Value) -> Range:
 
 
 def _truth(yes: Any, no: Any, valid: Any, *sources: Value) -> Truth:
-    return Truth(yes, no, valid | yes | no, _steady(*sources) | yes | no)
+    return Truth(yes, no, _some(valid, yes, no), _some(_steady(*sources), yes, no))
 
 
 def _known(*ranges: Range) -> Any:
-    return ~reduce(np.logical_or, (np.isnan(value.low) for value in ranges))
+    return _every(*(value.low == value.low for value in ranges))
 
 
 def _magnitude(value: Range) -> Any:
@@ -108,8 +119,7 @@ def negation(a: Truth) -> Truth:
 
 def conjunction(*truths: Truth) -> Truth:
     yes, no, valid, _ = zip(*truths, strict=True)
-    every, some = np.logical_and, np.logical_or
-    return _truth(reduce(every, yes), reduce(some, no), reduce(every, valid), *truths)
+    return _truth(_every(*yes), _some(*no), _every(*valid), *truths)
 
 
 def disjunction(*truths: Truth) -> Truth:

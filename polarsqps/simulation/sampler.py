@@ -1,8 +1,9 @@
 """Uniform draws from the unit ball, as a pure function of (key, draw number).
 
 Random bits are SplitMix64 (Steele, Lea and Flood, 2014) read as a counter-based generator: word
-`w` of draw `s` is `mix(key + (w * 2**32 + s) * GOLDEN)`. Any draw can so be made alone, and the
-loops over draws, which have no branches, compile to vector instructions.
+`w` of draws `2s` and `2s + 1` is the low and high half of `mix(key + (w * 2**32 + s) * GOLDEN)`.
+Any run of draws can so be made alone, and the loops over draws, which have no branches, compile to
+vector instructions. They are kept short, because one long chain of dependent steps stalls the CPU.
 
 Users' published numbers depend on these exact bits; a test pins them.
 """
@@ -18,7 +19,9 @@ from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from polarsqps.arrays import Flags, Floats, Indices, Keys, Singles
-from polarsqps.compiled import inline, kernel
+from polarsqps.compiled import fma, inline, kernel
+
+Words = NDArray[np.int32]
 
 GOLDEN = u64(0x9E3779B97F4A7C15)
 # Single-precision rounding is smaller than this margin, so no draw leaves the ball.
@@ -35,14 +38,18 @@ def _mix(z: Any) -> Any:
 
 
 @inline
-def _stream(key: Any, word: int, first: int) -> Any:
-    return key + ((u64(word) << u64(32)) + u64(first)) * GOLDEN
+def _random(key: Any, word: int, first: int, count: int, out: Keys) -> Words:
+    state = key + ((u64(word) << u64(32)) + u64(first // 2)) * GOLDEN
+    for s in range(count // 2):
+        out[s] = _mix(state)
+        state += GOLDEN
+    return out.view(i32)
 
 
 @inline
 def _uniform(bits: Any) -> Any:
-    """Uniform on (0, 1], from the top 31 bits."""
-    return (f32(i32(bits >> u64(33))) + f32(0.5)) * f32(2.0**-31)
+    """Uniform on (0, 1]."""
+    return np.abs(f32(i32(bits | i32(1)))) * f32(2.0**-31)
 
 
 @inline
@@ -53,100 +60,107 @@ def _exponential(bits: Any) -> Any:
     mantissa = i32(pattern - i32(power << i32(23))).view(f32)  # in [1/√2, √2)
     t = (f32(1) - mantissa) / (f32(1) + mantissa)
     q = t * t
-    series = f32(2) + q * (f32(2 / 3) + q * (f32(2 / 5) + q * f32(2 / 7)))
-    return t * series - f32(power) * f32(0.6931471805599453)
+    series = fma(q, fma(q, fma(q, f32(2 / 7), f32(2 / 5)), f32(2 / 3)), f32(2))
+    return fma(t, series, f32(power) * f32(-0.6931471805599453))
 
 
 @inline
 def _circle(bits: Any) -> tuple[Any, Any]:
-    """A uniform point on the circle, from the low 32 bits: an arc of 90°, then two reflections."""
-    low = i32(bits)
-    angle = f32(i32(low | i32(3))) * f32(np.pi / 4 * 2.0**-31)
+    """A uniform point on the circle: one on an arc of 90°, reflected by the two lowest bits."""
+    angle = f32(bits) * f32(np.pi / 4 * 2.0**-31)
     q = angle * angle
-    sin = angle * (f32(1) + q * (f32(-1 / 6) + q * (f32(1 / 120) + q * f32(-1 / 5040))))
-    cos = f32(1) + q * (f32(-1 / 2) + q * (f32(1 / 24) + q * (f32(-1 / 720) + q * f32(1 / 40320))))
-    cos = i32(f32(cos).view(i32) ^ i32(low << i32(31))).view(f32)
-    swap = i32(low << i32(30)) < i32(0)
+    sin = angle * fma(q, fma(q, fma(q, f32(-1 / 5040), f32(1 / 120)), f32(-1 / 6)), f32(1))
+    cos = fma(q, fma(q, f32(1 / 40320), f32(-1 / 720)), f32(1 / 24))
+    cos = fma(q, fma(q, cos, f32(-1 / 2)), f32(1))
+    cos = i32(f32(cos).view(i32) ^ i32(bits << i32(31))).view(f32)
+    swap = i32(bits & i32(2)) != i32(0)
     return (sin if swap else cos), (cos if swap else sin)
 
 
 @inline
-def _segment(key: Any, first: int, count: int, x: Singles) -> None:
-    state = _stream(key, 0, first)
+def _segment(bits: Words, count: int, x: Singles) -> None:
     for s in range(count):
-        x[s] = f32(i32(i32(_mix(state)) | i32(1))) * f32(INSIDE * f32(2.0**-31))
-        state += GOLDEN
+        x[s] = f32(i32(bits[s] | i32(1))) * f32(INSIDE * f32(2.0**-31))
 
 
 @inline
-def _disc(key: Any, first: int, count: int, x: Singles, y: Singles) -> None:
-    state = _stream(key, 0, first)
+def _heights(a: Words, b: Words, count: int, z: Singles) -> None:
+    """One coordinate in three dimensions: the median of three uniforms has its density, 1 - z²."""
     for s in range(count):
-        bits = _mix(state)
-        radius = np.sqrt(_uniform(bits)) * INSIDE
-        cos, sin = _circle(bits)
-        x[s], y[s] = radius * cos, radius * sin
-        state += GOLDEN
-
-
-@inline
-def _sphere(key: Any, first: int, count: int, x: Singles, y: Singles, z: Singles) -> None:
-    """The height is the median of three uniforms, with density ∝ 1 - z². Its slice is a disc."""
-    state, second = _stream(key, 0, first), _stream(key, 1, first)
-    for s in range(count):
-        bits, more = _mix(state), _mix(second)
-        a, b, c = i32(more >> u64(32)), i32(more >> u64(11)), i32(more << u64(10))
-        median = i32(max(min(a, b), min(max(a, b), c)))
-        height = f32(i32(i32(median >> i32(10)) | i32(1))) * f32(2.0**-21)
-        radius = np.sqrt(_uniform(bits) * (f32(1) - height * height)) * INSIDE
-        cos, sin = _circle(bits)
-        x[s], y[s], z[s] = radius * cos, radius * sin, height * INSIDE
-        state += GOLDEN
-        second += GOLDEN
-
-
-@kernel  # inlined, its loop fails LLVM's test that x and y do not overlap, and runs scalar
-def _pair(state: Any, count: int, counted: Any, x: Singles, y: Singles, squares: Singles) -> None:
-    for s in range(count):
-        bits = _mix(state)
-        radius = np.sqrt(_exponential(bits))
-        cos, sin = _circle(bits)
-        a, b = radius * cos, radius * sin
-        x[s], y[s] = a, b
-        squares[s] += a * a + counted * (b * b)
-        state += GOLDEN
-
-
-@inline
-def _normals(key: Any, first: int, count: int, p: int, unit: Singles, factor: Singles) -> None:
-    """Method 3 of Narita and Yata's appendix A.5: p + 2 normals, scaled to length 1, less two.
-
-    The normals come in Box-Muller pairs. Of the two left out only the squared length is needed,
-    and that is exponential.
-    """
-    state = _stream(key, 0, first)
-    for s in range(count):
-        factor[s] = _exponential(_mix(state)) + f32(1e-30)
-        state += GOLDEN
-    for pair in range((p + 1) // 2):
-        state = _stream(key, pair + 1, first)
-        _pair(state, count, f32(2 * pair + 1 < p), unit[2 * pair], unit[2 * pair + 1], factor)
-    for s in range(count):
-        factor[s] = INSIDE / np.sqrt(factor[s])
+        # Each of the three has 21 leading bits of its own.
+        c = i32(i32(a[s] << i32(21)) | i32(i32(b[s] & i32(0x3FF)) << i32(11)))
+        median = i32(max(min(a[s], b[s]), min(max(a[s], b[s]), c)))
+        z[s] = f32(i32(i32(median >> i32(10)) | i32(1))) * f32(INSIDE * f32(2.0**-21))
 
 
 @kernel
-def _unit_ball(key: Any, first: int, count: int, p: int, unit: Singles, factor: Singles) -> None:
-    """Coordinate k of draw `first + s` is `unit[k, s]`, times `factor[s]` where p > 3."""
-    count = (count + LANES - 1) // LANES * LANES
+def _discs(a: Words, b: Words, count: int, x: Singles, y: Singles, z: Singles) -> None:
+    """A uniform point in the ball's slice at each height."""
+    for s in range(count):
+        radius = np.sqrt(_uniform(a[s]) * fma(-z[s], z[s], f32(1))) * INSIDE
+        cos, sin = _circle(b[s])
+        x[s], y[s] = radius * cos, radius * sin
+
+
+@kernel
+def _lengths(bits: Words, count: int, x: Singles, squares: Singles, counted: Any) -> None:
+    """The squared length of a pair of normals, which is exponential."""
+    for s in range(count):
+        x[s] = _exponential(bits[s])
+        squares[s] = fma(counted, x[s], squares[s])
+
+
+@kernel  # inlined, its loop fails LLVM's test that x and y do not overlap, and runs scalar
+def _pair(bits: Words, count: int, x: Singles, y: Singles) -> None:
+    """Two normals by Box and Muller's method, from their squared length in `x`."""
+    for s in range(count):
+        radius = np.sqrt(x[s])
+        cos, sin = _circle(bits[s])
+        x[s], y[s] = radius * cos, radius * sin
+
+
+@inline
+def workspace(p: int, count: int) -> tuple[Singles, Singles, Keys]:
+    """The last three arguments of `unit_ball`."""
+    padded = (count + LANES - 1) // LANES * LANES
+    return np.empty((p + 1, padded), f32), np.ones(padded, f32), np.empty((2, padded // 2), u64)
+
+
+@kernel
+def unit_ball(
+    key: Any, first: int, p: int, wanted: Flags, unit: Singles, factor: Singles, bits: Keys
+) -> None:
+    """Coordinate k of draw `first + s` is `unit[k, s]`, times `factor[s]` where p > 3.
+
+    `first` is even. Coordinates that are not `wanted` may be left out.
+    """
+    count, one, two = len(factor), bits[0], bits[1]
     if p == 1:
-        _segment(key, first, count, unit[0])
-    elif p == 2:
-        _disc(key, first, count, unit[0], unit[1])
-    elif p == 3:
-        _sphere(key, first, count, unit[0], unit[1], unit[2])
+        _segment(_random(key, 0, first, count, one), count, unit[0])
+    elif p in (2, 3):
+        heights = unit[0] if p == 3 else unit[2]
+        if p == 3:
+            a, b = _random(key, 2, first, count, one), _random(key, 3, first, count, two)
+            _heights(a, b, count, heights)
+        else:
+            heights[:] = 0
+        if wanted[p - 2] or wanted[p - 1]:
+            a, b = _random(key, 0, first, count, one), _random(key, 1, first, count, two)
+            _discs(a, b, count, unit[p - 2], unit[p - 1], heights)
     elif p > 3:
-        _normals(key, first, count, p, unit, factor)
+        # Method 3 of Narita and Yata's appendix A.5: p + 2 normals, scaled to length 1, less two.
+        factor[:] = 1e-30
+        _lengths(_random(key, 0, first, count, one), count, unit[0], factor, f32(1))
+        for k in range(0, p, 2):
+            x, whole = unit[k], k + 1 < p
+            _lengths(_random(key, k + 1, first, count, one), count, x, factor, f32(whole))
+            if not whole or wanted[k] or wanted[k + 1]:
+                _pair(_random(key, k + 2, first, count, one), count, x, unit[k + 1])
+            if not whole:
+                for s in range(count):
+                    factor[s] = fma(x[s], x[s], factor[s])
+        for s in range(count):
+            factor[s] = INSIDE / np.sqrt(factor[s])
 
 
 @kernel
@@ -168,13 +182,14 @@ def fill(
     keys: (n,). centres, free: (p, n); an input that is not free stays at its centre. radii: (p,).
     """
     p = len(radii)
-    unit = np.empty((p + 1, count + LANES), f32)
-    factor = np.empty(count + LANES, f32)
+    unit, factor, bits = workspace(p, count)
+    wanted = np.empty(p, np.bool_)
     for ball, row in enumerate(rows):
         dimensions = 0
         for k in range(p):
+            wanted[dimensions] = place[k] >= 0
             dimensions += free[k, row]
-        _unit_ball(keys[row], first, count, dimensions, unit, factor)
+        unit_ball(keys[row], first, dimensions, wanted, unit, factor, bits)
         axis = 0
         for k in range(p):
             if place[k] >= 0:

@@ -84,7 +84,7 @@ class Simulator:
 
     def check_ids(self, rows: pl.DataFrame) -> None:
         name = self.options.id
-        if name is not None and rows[name].n_unique() < rows.height:
+        if name is not None and rows[name].drop_nulls().n_unique() < rows[name].count():
             warn(
                 f"The id column {name!r} repeats. Rows with one id share their draws, so their "
                 "simulation errors are not independent. Use a column that is unique."

@@ -25,6 +25,7 @@ SCALE_ROWS = 1 << 16
 READ_ROWS = 1 << 18
 # polars can stop a lazy query only between batches, so none should take much longer than this.
 BATCH_SECONDS = 0.25
+FIRST_DRAWS = 1 << 14
 
 
 def batches(frame: pl.DataFrame | pl.LazyFrame, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
@@ -101,7 +102,7 @@ def scored(
     pieces: Iterable[pl.DataFrame], simulator: Simulator, limit: int | None = None
 ) -> Scored:
     """Score a table's first `limit` rows, in batches that each take a moment."""
-    start, step = 0, 256
+    start, step = 0, max(1, FIRST_DRAWS // simulator.options.draws)
     with closing(simulator.progress(limit)) as progress:
         for piece in pieces:
             simulator.check_ids(piece)

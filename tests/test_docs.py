@@ -1,0 +1,55 @@
+"""The code of the README, the docs and the examples runs."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import polarsqps as pq
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A block of Python, and the block of its output if one follows at once.
+BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_runs_prints_what_it_shows_and_links_to_real_files(
+    page, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for code, shown in BLOCK.findall(text):
+        exec(compile(code, page.name, "exec"), names)
+        assert shown in capsys.readouterr().out
+    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
+        assert (page.parent / target).exists()
+
+
+def test_every_public_name_is_documented():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [name for name in pq.__all__ if f"pq.{name}" not in text] == []
+
+
+def run(script, *args):
+    return subprocess.check_output([sys.executable, ROOT / "examples" / script, *args], text=True)
+
+
+def test_quickstart():
+    assert run("quickstart.py").startswith("Effect of Participation on Support")
+
+
+def test_cares_act(public_data):
+    output = run("cares_act.py", public_data / "safety_net_elig.dta")
+    assert re.search(r"Effect of \$1 million +5\.58 +2\.77( +-?\d\.\d\d){7}\n", output)
+    assert output.split("\n", 2)[2].split("\n\n")[0] in (ROOT / "docs/validation.md").read_text(
+        "utf-8"
+    )
+
+
+def test_importing_leaves_heavy_libraries_alone():
+    code = "import sys, polarsqps; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"numba", "pandas", "scipy", "linearmodels", "formulaic", "tqdm"} & set(loaded)
