@@ -7,7 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+from lightgbm import LGBMClassifier
 from numpy.typing import NDArray
+from sklearn.linear_model import LogisticRegression
+from sklearn.neural_network import MLPClassifier
+from xgboost import XGBClassifier
 
 import polarsqps as pq
 
@@ -49,4 +53,50 @@ def function() -> Workload:
     return Workload(applicants, 100_000, model, approve, 0.05, 1000, 10_000)
 
 
-WORKLOADS = {build.__name__: build for build in (rule, function)}
+def forest() -> Workload:
+    model = pq.datasets.narita_yata(10_000).model
+    greedy = pq.Policy(pl.col("mu1") >= pl.col("mu0"), model.scores)
+
+    def table(rows: int) -> pl.DataFrame:
+        return pq.datasets.narita_yata(rows).frame.drop("y", "d", "z")
+
+    def on_array(x: NDArray[Any]) -> NDArray[Any]:
+        return model.scores["mu1"].predict(x) >= model.scores["mu0"].predict(x)
+
+    return Workload(table, 10_000, greedy, on_array, 0.1, 400, 300)
+
+
+def features(rows: int, seed: int = 0) -> pl.DataFrame:
+    values = np.random.default_rng(seed).standard_normal((rows, 10))
+    return pl.DataFrame(values, schema=list("abcdefghij"), orient="row")
+
+
+def classifier(model: Any, rows: int, plain_rows: int) -> Workload:
+    training = features(20_000, seed=1)
+    x = training.to_numpy()
+    risk = x @ np.linspace(1, 0.2, 10) + np.abs(x[:, 0] * x[:, 1]) - 0.6
+    model.fit(x, risk > np.random.default_rng(2).logistic(size=len(x)))
+    named = pq.Fitted(model, inputs=training.columns)
+    return Workload(features, rows, named, model.predict, 0.1, 400, plain_rows)
+
+
+def lightgbm() -> Workload:
+    return classifier(LGBMClassifier(n_estimators=200, verbose=-1), 50_000, 1000)
+
+
+def xgboost() -> Workload:
+    return classifier(XGBClassifier(n_estimators=200, learning_rate=0.1), 50_000, 1000)
+
+
+def logistic() -> Workload:
+    return classifier(LogisticRegression(), 200_000, 5000)
+
+
+def network() -> Workload:
+    return classifier(MLPClassifier((64, 64), max_iter=10, random_state=0), 2000, 2000)
+
+
+WORKLOADS = {
+    build.__name__: build
+    for build in (rule, function, forest, lightgbm, xgboost, logistic, network)
+}

@@ -6,18 +6,21 @@ in `__all__` are the public interface; the modules inside the package are privat
 
 from importlib.metadata import version
 
+from polarsqps import datasets
 from polarsqps import namespace as _namespace  # noqa: F401
 from polarsqps.errors import (
     ArgumentError,
     DataError,
     EstimationError,
     FormulaError,
+    MissingLibraryError,
     ModelError,
     QPSError,
     QPSWarning,
 )
 from polarsqps.estimators.iv.result import IVResult, IVResults
 from polarsqps.models.function import Function
+from polarsqps.models.policy import Fitted, Policy
 
 __version__ = version("polarsqps")
 
@@ -25,11 +28,15 @@ __all__ = [
     "ArgumentError",
     "DataError",
     "EstimationError",
+    "Fitted",
     "FormulaError",
     "Function",
     "IVResult",
     "IVResults",
+    "MissingLibraryError",
     "ModelError",
+    "Policy",
     "QPSError",
     "QPSWarning",
+    "datasets",
 ]

@@ -28,9 +28,17 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(nogil=True, error_model="numpy")(function))
 
 
+def routine(function: F) -> F:
+    """A part of a kernel that makes no new array.
+
+    It counts no references, which would cost an atomic operation for each array at each call.
+    """
+    return cast(F, numba.njit(_nrt=False, error_model="numpy")(function))
+
+
 def inline(function: F) -> F:
-    """Compile a small helper into each kernel that calls it."""
-    return cast(F, numba.njit(forceinline=True, error_model="numpy")(function))
+    """A small routine, compiled into each of its callers."""
+    return cast(F, numba.njit(_nrt=False, forceinline=True, error_model="numpy")(function))
 
 
 @intrinsic

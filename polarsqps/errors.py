@@ -33,6 +33,10 @@ class EstimationError(QPSError, ValueError):
     """The rows at hand do not identify what was asked for."""
 
 
+class MissingLibraryError(QPSError, ImportError):
+    """An optional library is not installed."""
+
+
 class QPSWarning(UserWarning):
     """The result stands, but read it with care."""
 

@@ -25,7 +25,7 @@ class QPSNamespace(Generic[Frame]):
         model: Any,
         delta: float | Sequence[float],
         *,
-        draws: int = 1000,
+        draws: int | Literal["exact"] = 1000,
         seed: int = 0,
         inputs: Sequence[str] | None = None,
         continuous: Sequence[str] | None = None,
@@ -43,12 +43,13 @@ class QPSNamespace(Generic[Frame]):
         row's inputs (Narita and Yata, 2021).
 
         Args:
-            model: The algorithm: a polars expression, a function of a polars frame, or a
-                `Function`. It gives a decision or the probability of recommending treatment.
+            model: The algorithm: a polars expression, a fitted classifier, a `Policy`, a function
+                of a polars frame, or a `Function`. It gives a decision or the probability of
+                recommending treatment.
             delta: The ball's radius δ, in standard deviations. A list adds a column for each.
-            draws: Points for each row, S.
+            draws: Points for each row, S; or "exact", for a single linear inequality.
             seed: With the row's position or id, it fixes the row's draws.
-            inputs: The columns that a function takes.
+            inputs: The columns that a function takes, or a fitted model with no feature names.
             continuous: Inputs that move whatever their values.
             discrete: Inputs that are held fixed whatever their values.
             atoms: Values of a mixed input that stay put, such as `{"debt": [0]}`.

@@ -7,6 +7,11 @@ import polars as pl
 import pytest
 from hypothesis import HealthCheck, settings
 
+import polarsqps as pq
+from polarsqps.simulation.options import read_options
+from polarsqps.simulation.simulator import Plan
+from polarsqps.sources.polars import measure
+
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -56,3 +61,41 @@ def study(rule):
         dose=d * rng.gamma(4, 1, n),
     )
     return frame.qps.simulate(rule, 0.5, name="p")
+
+
+@pytest.fixture(scope="session")
+def applicants():
+    """Mixed features, with `y` a class and `v` a number to learn from them."""
+    rng = np.random.default_rng(0)
+    n = 400
+    a, b = rng.standard_normal((2, n))
+    code, town = rng.choice(np.arange(3, 60, 3), n), rng.choice(["north", "south", "west"], n)
+    v = a + 0.5 * b + (code % 2) + (town == "west") - 0.8 + 0.3 * rng.standard_normal(n)
+    return pl.DataFrame({"a": a, "b b": b, "code": code, "town": town, "v": v, "y": (v > 0) * 1})
+
+
+@pytest.fixture(scope="session")
+def agree():
+    """Assert that a model scores like a function of a pandas frame, by either route."""
+
+    def check(frame, model, function, inputs, discrete=None, atol=0.0, **options):
+        settings = {"draws": 40, "seed": 3}
+        oracle = pq.Function(function, inputs, "pandas")
+        expected = frame.qps.simulate(oracle, 0.4, discrete=discrete, **settings)["qps"].to_numpy()
+        assert ((expected > 0) & (expected < 1)).sum() >= 5
+        for shortcuts in (True, False):
+            scored = frame.qps.simulate(model, 0.4, shortcuts=shortcuts, **settings, **options)
+            np.testing.assert_allclose(scored["qps"], expected, rtol=0, atol=atol)
+
+    return check
+
+
+@pytest.fixture(scope="session")
+def path_of():
+    """How a model would be evaluated on a frame."""
+
+    def path(frame, model, **options):
+        plan = Plan.make(model, read_options(0.1, **options), frame.schema)
+        return measure(frame, plan).evaluator.path
+
+    return path

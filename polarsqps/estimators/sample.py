@@ -21,7 +21,7 @@ class RowCounts:
 @dataclass(frozen=True)
 class Simulation:
     delta: float
-    draws: int
+    draws: int | None  # None where the score is exact
     seed: int
     moved: Mapping[str, float]  # each with its scale
     fixed: Mapping[str, str]  # each with the reason

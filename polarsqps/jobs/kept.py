@@ -100,7 +100,7 @@ def _record(simulator: Simulator, place: int) -> Simulation:
     options, layout = simulator.options, simulator.layout
     return Simulation(
         options.deltas[place],
-        options.draws,
+        None if options.exact else options.draws,
         options.seed,
         layout.scales,
         layout.fixed,

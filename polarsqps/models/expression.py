@@ -1,29 +1,40 @@
-"""A polars expression as the algorithm."""
+"""A polars expression as the algorithm: alone, as a Policy's rule, or standing for one score."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 import polars as pl
 
 from polarsqps import checks
-from polarsqps.arrays import Floats, Indices
-from polarsqps.errors import ArgumentError, ModelError
+from polarsqps.errors import ArgumentError, ModelError, warn
 from polarsqps.models import rule_checks
-from polarsqps.models.protocol import Evaluator
-from polarsqps.models.rule_screen import RuleScreen
-from polarsqps.models.syntax import POLARS_ERRORS, Syntax, calls_python
-from polarsqps.simulation.answers import tally
-from polarsqps.simulation.balls import Balls, Points
-from polarsqps.simulation.layout import Layout
+from polarsqps.models.exact import ExactRule
+from polarsqps.models.protocol import Evaluator, not_linear
+from polarsqps.models.rule import Rule, ScreenedRule
+from polarsqps.models.scorer import Scorer
+from polarsqps.models.scores import FittedScore, Score
+from polarsqps.models.syntax import Syntax
+from polarsqps.simulation.balls import Balls
 from polarsqps.simulation.options import Options, read_inputs
+
+# The name of the one score of a fitted model that is the whole algorithm.
+ALONE = "\0model"
 
 
 class ExpressionModel:
-    def __init__(self, expr: pl.Expr, inputs: tuple[str, ...] | None, schema: pl.Schema) -> None:
+    def __init__(
+        self,
+        expr: pl.Expr,
+        scores: Mapping[str, Score],
+        inputs: tuple[str, ...] | None,
+        schema: pl.Schema,
+    ) -> None:
         self._expr, self._syntax = expr, Syntax.of(expr)
-        self._read = self._columns(inputs, schema)
+        schema = pl.Schema({**schema, **dict.fromkeys(scores, pl.Float64())})
+        self._read = self._names(inputs, schema)
         if not self._read:
             raise ModelError(
                 "The model reads no column, so no input moves. If it is a plain randomised trial, "
@@ -35,19 +46,27 @@ class ExpressionModel:
                 f"The model reads {checks.listed(absent)}, which inputs leaves out. An expression "
                 "needs no inputs; to hold a column fixed, name it in discrete=[...]."
             )
-        self.inputs = read_inputs(inputs or self._read)
-        self.categorical = rule_checks.text_used_as_text(self._syntax, schema)
+        self._scores = {name: score for name, score in scores.items() if name in self._read}
+        fed = [name for score in self._scores.values() for name in score.inputs]
+        columns = [name for name in inputs or self._read if name not in scores]
+        self.inputs = read_inputs(list(dict.fromkeys([*fed, *columns])))
+        self.categorical = rule_checks.text_used_as_text(self._syntax, schema).union(
+            *(score.categorical for score in self._scores.values())
+        )
         rule_checks.require_row_wise(expr, self._syntax, schema)
 
-    def _columns(self, inputs: tuple[str, ...] | None, schema: pl.Schema) -> tuple[str, ...]:
+    def _names(self, inputs: tuple[str, ...] | None, schema: pl.Schema) -> tuple[str, ...]:
         if self._syntax is not None:
             return self._syntax.columns(schema)
         if inputs is None and re.search(r"\bcs\.\w+\(", str(self._expr)):
             raise ModelError("The model's selectors hide its columns. Name them with inputs=[...].")
         return tuple(dict.fromkeys([*(inputs or ()), *self._expr.meta.root_names()]))
 
-    def bind(self, layout: Layout, options: Options) -> Evaluator:
-        schema = layout.schema
+    def bind(self, sample: Balls, options: Options) -> Evaluator:
+        layout = sample.layout
+        scorer = Scorer(self._scores, sample, options.shortcuts or options.exact)
+        types = {**layout.schema, **scorer.dtypes}
+        schema = pl.Schema({name: types[name] for name in self._read})
         if self._syntax is not None and set(self._syntax.columns(schema)) != set(self._read):
             raise ModelError(
                 "The model selects columns by type or position, and would select others among "
@@ -58,67 +77,30 @@ class ExpressionModel:
         rule_checks.require_row_wise(expr, syntax, schema)
         if syntax is not None:
             rule_checks.warn_of_equality(syntax, layout)
+        _check_network(self._scores.get(ALONE), sample)
+        if options.exact:
+            if syntax is None:
+                raise not_linear()
+            return ExactRule(expr, syntax, self._read, layout, scorer)
         if options.shortcuts and syntax is not None:
-            return ScreenedRule(expr, syntax, self.inputs, layout)
-        return Rule(expr, syntax, self.inputs, layout)
+            return ScreenedRule(expr, syntax, self._read, layout, scorer)
+        return Rule(expr, syntax, self._read, layout, scorer)
 
 
-class Rule(Evaluator):
-    path = "every draw through polars"
-
-    def __init__(
-        self, expr: pl.Expr, syntax: Syntax | None, inputs: tuple[str, ...], layout: Layout
-    ) -> None:
-        self.inputs, self.thread_safe = inputs, not calls_python(expr)
-        self._expr = expr
-        moving = set(layout.scales)
-        self._probes = rule_checks.domain_probes(syntax, layout.schema, moving) if syntax else []
-
-    @property
-    def batch_points(self) -> int:
-        return 2 * super().batch_points  # a query costs more to start than a call
-
-    def answer(self, points: Points) -> pl.Series:
-        draws = points.to_polars(self.inputs)
-        probes = self._probes
-        alarms = (probe.is_nan().any().alias(str(place)) for place, probe in enumerate(probes))
-        try:
-            result = draws.select(self._expr.alias("answer"), *alarms)
-        except POLARS_ERRORS as error:
-            if not self.thread_safe:  # it may come from the user's own function
-                raise
-            raise ModelError(
-                f"polars failed to evaluate the model on the draws: {error}\nDraws take values "
-                "between the table's own; name an input that must not move in discrete=[...]."
-            ) from error
-        for place, probe in enumerate(probes):
-            if result[str(place)][0] and self._probes:
-                self._probes = []
-                rule_checks.warn_of_domain(probe)
-        return result.to_series()
-
-
-class ScreenedRule(Rule):
-    path = "screening, then polars on the draws that remain"
-
-    def __init__(
-        self, expr: pl.Expr, syntax: Syntax, inputs: tuple[str, ...], layout: Layout
-    ) -> None:
-        super().__init__(expr, syntax, inputs, layout)
-        self._layout = layout
-        self._screen = RuleScreen(syntax, layout.schema, layout.scales)
-        self._remainders: dict[int, Rule] = {}
-
-    def screen(self, balls: Balls, scores: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
-        verdict = self._screen.judge(balls)
-        scores[:] = verdict.yes
-        if len(steady := np.flatnonzero(verdict.steady)):
-            # Screening shows only that a row's draws all agree. The answer is the model's own.
-            scores[steady] = tally(self.answer(balls.at_centres(steady)), len(steady), 1).total
-        return [(self._remainder(key), rows) for key, rows in self._screen.groups(verdict, draws)]
-
-    def _remainder(self, key: int) -> Rule:
-        if key not in self._remainders:
-            rest = self._screen.remainder(key)
-            self._remainders[key] = self if rest is None else Rule(*rest, self._layout)
-        return self._remainders[key]
+def _check_network(score: Score | None, sample: Balls) -> None:
+    """A network's one output, passed alone, is taken for the probability of treatment."""
+    if not isinstance(score, FittedScore) or score.predictor.task != "network":
+        return
+    answers = score.answer(sample.draw(score.inputs, np.arange(len(sample)), 0, 2))
+    policy = 'pq.Policy(pl.col("score"){}, scores={{"score": model}})'
+    if ((answers < 0) | (answers > 1)).any():
+        raise ModelError(
+            f"The {score.predictor.title} gives values outside [0, 1], as a regressor or a logit "
+            f"does, so they are not yet a decision. Say how they were used: {policy.format(' >= 0')}."
+        )
+    if ((answers > 0) & (answers < 1)).any():
+        warn(
+            f"The {score.predictor.title}'s output is read as the probability with which treatment "
+            f"was recommended. If it was compared with a cutoff, pass {policy.format(' >= 0.5')}. "
+            f"If it did randomise, {policy.format('')} says so."
+        )

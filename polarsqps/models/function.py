@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from polarsqps import checks
 from polarsqps.errors import ArgumentError
-from polarsqps.models.protocol import Evaluator
+from polarsqps.models.protocol import Evaluator, not_linear
 from polarsqps.simulation.options import read_inputs
 
 if TYPE_CHECKING:
-    from polarsqps.simulation.balls import Points
-    from polarsqps.simulation.layout import Layout
+    from polarsqps.simulation.balls import Balls, Points
     from polarsqps.simulation.options import Options
 
 
@@ -68,7 +67,9 @@ class FunctionModel(Evaluator):
         self._function = function
         self._lock = lock_for(function.f)
 
-    def bind(self, layout: Layout, options: Options) -> Evaluator:
+    def bind(self, sample: Balls, options: Options) -> Evaluator:
+        if options.exact:
+            raise not_linear()
         return self
 
     def answer(self, points: Points) -> Any:

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from polarsqps.errors import ModelError
+
 if TYPE_CHECKING:
     from polarsqps.arrays import Floats, Indices
     from polarsqps.simulation.balls import Balls, Points
-    from polarsqps.simulation.layout import Layout
     from polarsqps.simulation.options import Options
 
 # Values in one batch of draws: few enough to stay in cache, enough to hide the cost of a call.
@@ -29,7 +30,8 @@ class Model(Protocol):
     def categorical(self) -> Collection[str]:
         """The inputs that it treats as labels."""
 
-    def bind(self, layout: Layout, options: Options) -> Evaluator: ...
+    def bind(self, sample: Balls, options: Options) -> Evaluator:
+        """`sample` has the table's layout, and a few of its rows to try the model on."""
 
 
 class Evaluator(ABC):
@@ -43,6 +45,10 @@ class Evaluator(ABC):
     def batch_points(self) -> int:
         return BATCH_VALUES // len(self.inputs)
 
+    def draw(self, balls: Balls, rows: Indices, first: int, count: int) -> Points:
+        """Called from any thread."""
+        return balls.draw(self.inputs, rows, first, count)
+
     @abstractmethod
     def answer(self, points: Points) -> Any:
         """One decision or probability for each point."""
@@ -50,3 +56,11 @@ class Evaluator(ABC):
     def screen(self, balls: Balls, scores: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
         """Write the scores that need no draws. Return the other rows, with who is to answer."""
         return [(self, np.arange(len(balls)))]
+
+
+def not_linear() -> ModelError:
+    return ModelError(
+        'draws="exact" needs a single linear inequality: one comparison of sums of the inputs, a '
+        "linear or logistic classifier, or a Policy that compares such a model's score with a "
+        "cutoff. This model is not one, so give a number of draws."
+    )

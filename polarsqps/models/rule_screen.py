@@ -43,7 +43,6 @@ class RuleScreen:
         clauses = self._split(syntax) if self._joint in ("and", "or") else []
         usable = all(c in tree.nodes and tree.dtypes[c] == pl.Boolean for c in clauses)
         self._clauses = clauses if usable and len(clauses) < 63 and not syntax.has_selector else []
-        self._held = [name for name in syntax.columns(schema) if name not in moving]
         self._literals = {
             key: self._fixed(expr, pl.DataFrame())
             for key, expr in enumerate(tree.fixed)
@@ -57,12 +56,8 @@ class RuleScreen:
             return [syntax]
         return [clause for arg in syntax.args for clause in self._split(arg)]
 
-    def judge(
-        self,
-        balls: Balls,
-        scores: Mapping[str, Value] | None = None,
-    ) -> Verdict:
-        leaves = self._leaves(balls, scores or {})
+    def judge(self, balls: Balls, scores: Mapping[str, Value]) -> Verdict:
+        leaves = self._leaves(balls, scores)
         clauses = [
             intervals.as_truth(screening.bound(self._tree.nodes[clause], leaves))
             for clause in self._clauses
@@ -86,9 +81,7 @@ class RuleScreen:
         return Verdict(spread(yes), spread(value.steady & ~(yes | no)), rows, keys)
 
     def _leaves(self, balls: Balls, scores: Mapping[str, Value]) -> Callable[[Any], Value]:
-        @cache
-        def centres() -> pl.DataFrame:
-            return balls.at_centres(np.arange(len(balls))).to_polars([*balls.axes, *self._held])
+        centres = cache(balls.to_polars)
 
         @cache
         def leaf(key: str | int) -> Value:

@@ -24,7 +24,7 @@ _SAME = {
     "Multiply": "*",
     "TrueDivide": "/",
     "Ternary": "when",
-    "SumHorizontal": "+",
+    "SumHorizontal": "sum",
     "MeanHorizontal": "mean",
     "MinHorizontal": "min",
     "MaxHorizontal": "max",
@@ -130,6 +130,8 @@ class Translation:
         if op in LOGIC:
             booleans = all(self.dtypes[arg] == pl.Boolean for arg in syntax.args)
             return Node(LOGIC[op], args) if booleans else UNKNOWN
+        if op in ("SumHorizontal", "MeanHorizontal") and not syntax.settings["ignore_nulls"]:
+            return Node("+", args) if op == "SumHorizontal" else UNKNOWN
         if op in _SAME:
             return Node(_SAME[op], args)
         if op in ("FillNull", "Coalesce", "FillNullWithStrategy.Zero"):

@@ -92,6 +92,7 @@ def _details(fits: Sequence[IVResult], rows: list[tuple[str, str]]) -> str:
         items.append(("Score", f"the column {sample.score}"))
     else:
         delta = f"delta {simulation.delta:g}, " * (len(fits) == 1)
+        draws = f"{simulation.draws} draws, seed {simulation.seed}" if simulation.draws else "exact"
         moved = [
             f"{name} (scale {number(scale)}{_atoms(simulation.atoms.get(name))})"
             for name, scale in simulation.moved.items()
@@ -99,7 +100,7 @@ def _details(fits: Sequence[IVResult], rows: list[tuple[str, str]]) -> str:
         items += [
             (
                 "Score",
-                f"{delta}{simulation.draws} draws, seed {simulation.seed}; {simulation.path}",
+                f"{delta}{draws}; {simulation.path}",
             ),
             ("Moved", _some(moved)),
             ("Held fixed", _some([f"{name} ({why})" for name, why in simulation.fixed.items()])),

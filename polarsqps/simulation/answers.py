@@ -78,6 +78,24 @@ def as_vector(answers: Any, length: int) -> NDArray[Any]:
     return np.ascontiguousarray(values, np.bool_ if values.dtype == np.bool_ else np.float64)
 
 
+def as_column(answers: Any, length: int) -> pl.Series:
+    """Whatever a score's model returned, in its own type. It may be a label."""
+    if isinstance(answers, pl.Series) and not holds_numbers(answers.dtype):
+        _require_length(answers.shape, length)
+        return answers
+    if not isinstance(answers, pl.Series | pl.DataFrame | np.ma.MaskedArray) and np.ndim(answers):
+        values = np.asarray(answers)
+        _require_length(values.shape, length)
+        values = values.reshape(length)
+        if values.dtype.kind in "iu":
+            return pl.Series(values.astype(np.int64, copy=False))
+        if values.dtype == np.float32:
+            return pl.Series(values, nan_to_null=True)
+        if values.dtype.kind in "OU" and isinstance(values[0], str):
+            return pl.Series(values.tolist(), dtype=pl.String, strict=False)
+    return pl.Series(as_vector(answers, length), nan_to_null=True)
+
+
 def _from_objects(values: NDArray[Any]) -> NDArray[Any]:
     import pandas as pd
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class Balls:
     gaps: frozenset[str]  # the moving inputs that have missing values
     radii: Floats  # (p,), in each input's units
     keys: Keys  # (n,)
+    memo: dict[Any, Any] = field(default_factory=dict)  # what evaluators derive from `held`
 
     @classmethod
     def around(cls, block: pl.DataFrame, layout: Layout, keys: Keys) -> Balls:
@@ -60,20 +61,36 @@ class Balls:
         reach = self.radii[axis] if free.all() else self.radii[axis] * free
         return self.centres[axis] - reach, self.centres[axis] + reach
 
-    def draw(self, inputs: Sequence[str], rows: Indices, first: int, count: int) -> Points:
-        """Draws `first` to `first + count` of each of `rows`, for the named inputs."""
+    def take(self, rows: Indices) -> Balls:
+        return replace(
+            self,
+            held={name: column.gather(rows) for name, column in self.held.items()},
+            centres=self.centres.take(rows, axis=1),
+            free=self.free.take(rows, axis=1),
+            keys=self.keys[rows],
+            memo={},
+        )
+
+    def to_polars(self) -> pl.DataFrame:
+        """The rows themselves."""
+        moving = [
+            pl.Series(n, self.centres[axis], nan_to_null=True) for n, axis in self.axes.items()
+        ]
+        return pl.DataFrame([*moving, *self.held.values()])
+
+    def blank(self, inputs: Sequence[str], rows: Indices, count: int) -> tuple[Points, Indices]:
+        """Points yet to be drawn, and each axis's row in them, or -1."""
         moving = [name for name in inputs if name in self.axes]
         place = np.full(len(self.axes), -1, np.int64)
         place[[self.axes[name] for name in moving]] = range(len(moving))
-        values = np.empty((len(moving), len(rows) * count))
-        sampler.fill(
-            values, place, rows, self.keys, self.centres, self.free, self.radii, first, count
-        )
-        return Points(self, rows, count, moving, values)
+        return Points(self, rows, count, moving, np.empty((len(moving), len(rows) * count))), place
 
-    def at_centres(self, rows: Indices) -> Points:
-        """The rows themselves, as one point each."""
-        return Points(self, rows, 1, list(self.axes), self.centres.take(rows, axis=1))
+    def draw(self, inputs: Sequence[str], rows: Indices, first: int, count: int) -> Points:
+        """Draws `first` to `first + count` of each of `rows`, for the named inputs."""
+        points, place = self.blank(inputs, rows, count)
+        geometry = self.centres, self.free, self.radii
+        sampler.fill(points.values, place, rows, self.keys, *geometry, first, count)
+        return points
 
 
 @dataclass(frozen=True)
@@ -85,9 +102,15 @@ class Points:
     count: int
     moving: list[str]
     values: Floats  # (len(moving), len(self))
+    scores: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # computed with the draws
 
     def __len__(self) -> int:
         return len(self.rows) * self.count
+
+    def copy(self, inputs: Sequence[str]) -> Points:
+        places = {name: place for place, name in enumerate(self.moving)}
+        moving = [name for name in inputs if name in places]
+        return replace(self, moving=moving, values=self.values[[places[name] for name in moving]])
 
     def to_polars(self, inputs: Sequence[str]) -> pl.DataFrame:
         drawn = dict(zip(self.moving, self.values, strict=True))

@@ -49,7 +49,7 @@ class _Batch:
 
     def start(self) -> tuple[_Batch, Points | Tally]:
         """As much as is safe on any thread."""
-        points = self.balls.draw(self.evaluator.inputs, self.rows, self.first, self.count)
+        points = self.evaluator.draw(self.balls, self.rows, self.first, self.count)
         return self, self.finish(points) if self.evaluator.thread_safe else points
 
     def finish(self, points: Points) -> Tally:

@@ -19,7 +19,8 @@ class Options:
     deltas: tuple[float, ...]
     outputs: tuple[str, ...]  # the column for each delta
     several: bool  # delta came as a list, perhaps of one
-    draws: int
+    draws: int  # 1 where `exact`
+    exact: bool
     seed: int
     inputs: tuple[str, ...] | None
     continuous: tuple[str, ...]
@@ -55,11 +56,13 @@ def read_options(
             f"delta must list from 1 to {MAX_DELTAS:,} different values, not {checks.brief(delta)}."
         )
     name = checks.one_name(name, "name")
+    exact = isinstance(draws, str) and draws == "exact"
     options = Options(
         deltas=deltas,
         outputs=tuple(f"{name}_{value}" for value in written) if several else (name,),
         several=several,
-        draws=checks.whole(draws, "draws", 1, MAX_DRAWS),
+        draws=1 if exact else checks.whole(draws, 'draws, unless "exact",', 1, MAX_DRAWS),
+        exact=exact,
         seed=checks.whole(seed, "seed", 0, 2**64 - 1),
         inputs=None if inputs is None else read_inputs(inputs),
         continuous=checks.names(continuous, "continuous"),

@@ -23,6 +23,7 @@ class Profile:
         self.dtype = dtype
         self.distinct: set[float] = set()  # complete up to FEW values
         self.spells_numbers = dtype == pl.String
+        self.has_gaps = False
         self._atoms = as_stored(atoms, dtype)
         self._labels: set[str] = set()
         self._count, self._mean, self._squares = 0, 0.0, 0.0
@@ -38,6 +39,7 @@ class Profile:
         return tuple(sorted(self._labels)) if self.dtype == pl.Categorical else None
 
     def add(self, column: pl.Series) -> None:
+        self.has_gaps |= column.has_nulls()
         if checks.holds_numbers(self.dtype):
             self._add_numbers(column)
         elif self.dtype == pl.Categorical:
@@ -57,7 +59,9 @@ class Profile:
         total = values.sum()
         if not np.isfinite(total):
             checks.require_finite(column)
-            values = values[~np.isnan(values)]
+            gaps = np.isnan(values)
+            self.has_gaps |= bool(gaps.any())
+            values = values[~gaps]
             total = values.sum()
         if not len(values):
             return

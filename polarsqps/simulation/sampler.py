@@ -19,7 +19,7 @@ from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from polarsqps.arrays import Flags, Floats, Indices, Keys, Singles
-from polarsqps.compiled import fma, inline, kernel
+from polarsqps.compiled import fma, inline, kernel, routine
 
 Words = NDArray[np.int32]
 
@@ -38,12 +38,13 @@ def _mix(z: Any) -> Any:
 
 
 @inline
-def _random(key: Any, word: int, first: int, count: int, out: Keys) -> Words:
+def _random(key: Any, word: int, first: int, count: int, out: Words) -> Words:
+    pairs = out.view(u64)
     state = key + ((u64(word) << u64(32)) + u64(first // 2)) * GOLDEN
     for s in range(count // 2):
-        out[s] = _mix(state)
+        pairs[s] = _mix(state)
         state += GOLDEN
-    return out.view(i32)
+    return out
 
 
 @inline
@@ -93,7 +94,7 @@ def _heights(a: Words, b: Words, count: int, z: Singles) -> None:
         z[s] = f32(i32(i32(median >> i32(10)) | i32(1))) * f32(INSIDE * f32(2.0**-21))
 
 
-@kernel
+@routine
 def _discs(a: Words, b: Words, count: int, x: Singles, y: Singles, z: Singles) -> None:
     """A uniform point in the ball's slice at each height."""
     for s in range(count):
@@ -102,7 +103,7 @@ def _discs(a: Words, b: Words, count: int, x: Singles, y: Singles, z: Singles) -
         x[s], y[s] = radius * cos, radius * sin
 
 
-@kernel
+@routine
 def _lengths(bits: Words, count: int, x: Singles, squares: Singles, counted: Any) -> None:
     """The squared length of a pair of normals, which is exponential."""
     for s in range(count):
@@ -110,7 +111,7 @@ def _lengths(bits: Words, count: int, x: Singles, squares: Singles, counted: Any
         squares[s] = fma(counted, x[s], squares[s])
 
 
-@kernel  # inlined, its loop fails LLVM's test that x and y do not overlap, and runs scalar
+@routine  # inlined, its loop fails LLVM's test that x and y do not overlap, and runs scalar
 def _pair(bits: Words, count: int, x: Singles, y: Singles) -> None:
     """Two normals by Box and Muller's method, from their squared length in `x`."""
     for s in range(count):
@@ -119,16 +120,16 @@ def _pair(bits: Words, count: int, x: Singles, y: Singles) -> None:
         x[s], y[s] = radius * cos, radius * sin
 
 
-@inline
-def workspace(p: int, count: int) -> tuple[Singles, Singles, Keys]:
+@kernel
+def workspace(p: int, count: int) -> tuple[Singles, Singles, Words]:
     """The last three arguments of `unit_ball`."""
     padded = (count + LANES - 1) // LANES * LANES
-    return np.empty((p + 1, padded), f32), np.ones(padded, f32), np.empty((2, padded // 2), u64)
+    return np.empty((p + 1, padded), f32), np.ones(padded, f32), np.empty((2, padded), i32)
 
 
-@kernel
+@routine
 def unit_ball(
-    key: Any, first: int, p: int, wanted: Flags, unit: Singles, factor: Singles, bits: Keys
+    key: Any, first: int, p: int, wanted: Flags, unit: Singles, factor: Singles, bits: Words
 ) -> None:
     """Coordinate k of draw `first + s` is `unit[k, s]`, times `factor[s]` where p > 3.
 

@@ -50,6 +50,7 @@ _OF_RANGES: dict[str, Callable[..., Value]] = {
     "when": lambda condition, a, b: iv.choose(iv.as_truth(condition), a, b),
     "fill_null": lambda a, b: iv.choose(iv.is_null(a), b, a),
     "+": iv.total,
+    "sum": iv.total,  # this and "mean" skip nulls
     "-": lambda a, b: iv.total(a, iv.negative(b)),
     "*": iv.product,
     "/": iv.quotient,

@@ -20,6 +20,7 @@ from polarsqps.simulation.layout import Layout, lay_out
 from polarsqps.simulation.options import Options
 from polarsqps.simulation.profile import Profile
 from polarsqps.simulation.progress import Progress
+from polarsqps.simulation.specimen import Specimen
 
 # The most rows, and values, that are screened at once.
 BLOCK_ROWS = 1 << 17
@@ -61,14 +62,18 @@ class Plan:
             name: Profile(self.schema[name], self.options.atoms.get(name, ()))
             for name in self.model.inputs
         }
-        rows = 0
+        rows, specimen = 0, Specimen()
         for block in blocks:
             rows += block.height
             for name, profile in profiles.items():
                 profile.add(block[name])
+            specimen.add(block, {name for name, profile in profiles.items() if profile.has_gaps})
         checks.require_rows(rows)
         layout = lay_out(profiles, self.options, self.model.categorical)
-        return Simulator(self.options, layout, self.model.bind(layout, self.options), rows)
+        tried = specimen.rows
+        sample = Balls.around(tried, layout, keys.keys_by_position(0, 0, tried.height))
+        evaluator = self.model.bind(sample.scaled(max(self.options.deltas)), self.options)
+        return Simulator(self.options, layout, evaluator, rows)
 
 
 @dataclass(frozen=True)

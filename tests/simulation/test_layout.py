@@ -106,7 +106,7 @@ def test_a_scale_for_a_fixed_input_warns():
         (beside_x([1]), {"id": "key"}, "no column 'key'"),
         *((beside_x([1]), {"delta": d}, "delta must") for d in (0, -1, np.nan, np.inf, "1", True)),
         *((beside_x([1]), {"delta": d}, "delta must") for d in (None, [], [1, 0], [0.1, 0.1])),
-        *((beside_x([1]), {"draws": s}, "draws must.*10,000,000") for s in (0, 1.5, 10**12)),
+        *((beside_x([1]), {"draws": s}, "draws.* must.*10,000,000") for s in (0, 1.5, 10**12)),
         (beside_x([1]), {"seed": -1}, "seed must"),
         (beside_x([1]), {"scale": {"x": 0}}, r"scale\['x'\] must"),
         (beside_x([1]), {"scale": 1.0}, "scale must map"),

@@ -1,0 +1,7 @@
+"""Seeded, simulated studies whose true effects are known."""
+
+from polarsqps.datasets._dataset import Dataset
+from polarsqps.datasets._forests import narita_yata
+from polarsqps.datasets._rules import eligibility, epsilon_greedy
+
+__all__ = ["Dataset", "eligibility", "epsilon_greedy", "narita_yata"]

@@ -1,0 +1,34 @@
+"""What a generator returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polarsqps import checks
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """A simulated study. Its constructor is not public.
+
+    Attributes:
+        frame: The outcome `y`, treatment `d`, recommendation `z` and the algorithm's inputs.
+        model: The algorithm that gave `z`.
+        effect: What `"y ~ [d ~ z] | qps(model, ...)"` estimates as delta shrinks.
+        truth: That and other true values, by name.
+    """
+
+    frame: pl.DataFrame
+    model: Any
+    effect: float
+    truth: Mapping[str, float]
+
+
+def start(n: Any, seed: Any) -> tuple[int, np.random.Generator]:
+    rows = checks.whole(n, "n", 1, 10**9)
+    return rows, np.random.default_rng(checks.whole(seed, "seed", 0, 2**64 - 1))

@@ -1,0 +1,149 @@
+"""LightGBM's boosters and their scikit-learn wrappers."""
+
+from __future__ import annotations
+
+import re
+from functools import partial
+from typing import Any
+
+import lightgbm
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from polarsqps.checks import holds_numbers
+from polarsqps.errors import ModelError
+from polarsqps.models.adapters.base import Output, Predictor, Request, binary_link
+from polarsqps.models.adapters.labels import Labels
+from polarsqps.simulation.balls import Points
+from polarsqps.simulation.trees import links
+from polarsqps.simulation.trees.ensemble import ZERO, Ensemble, Link, Tree
+
+_OWN = (lightgbm.Booster, lightgbm.LGBMClassifier, lightgbm.LGBMRegressor, lightgbm.LGBMRanker)
+_AS_SUMMED = {"regression", "regression_l1", "huber", "fair", "quantile", "mape", "lambdarank", ""}
+_EXPONENTIAL = {"poisson", "gamma", "tweedie"}
+
+
+class Adapter(Predictor):
+    def __init__(self, model: Any, request: Request) -> None:
+        super().__init__(model)
+        self._native = isinstance(model, lightgbm.Booster)
+        if not self._native and not getattr(model, "fitted_", False):
+            raise self.unfitted()
+        booster = model if self._native else model.booster_
+        if booster.num_trees() == 0:
+            raise self.unfitted()
+        text = booster.model_to_string()  # up to the best iteration, as `predict` is
+        body, _, self._settings = text.partition("\nend of trees")
+        head, *self._trees = body.split("\nTree=")
+        self._head = _fields(head)
+        self._objective, *self._variant = self._head.get("objective", "").split() or [""]
+        self.task = "regressor"
+        if self._objective in ("binary", "multiclass", "multiclassova"):
+            count = max(2, int(self._head["num_class"]))
+            classes = getattr(model, "classes_", np.arange(count))
+            if self._native or hasattr(model, "classes_"):
+                self.task, self.classes = "classifier", tuple(classes.tolist())
+        names = booster.feature_name()
+        unnamed = names == [f"Column_{at}" for at in range(len(names))]
+        self.match(request, None if unnamed else names, len(names), lambda n: n.replace(" ", "_"))
+        self.labels = self._labels(booster.pandas_categorical or [], request.schema)
+
+    def _labels(self, trained: list[list[Any]], schema: pl.Schema) -> dict[str, Labels]:
+        """LightGBM keeps pandas' categories in order, but not which column each belongs to."""
+        listed = re.search(r"\[categorical_feature: ([\d,]+)\]", self._settings)
+        places = {int(at) for at in listed[1].split(",")} if listed else set()
+        infos = self._head["feature_infos"].split()
+        places |= {at for at, info in enumerate(infos) if info != "none" and info[0] != "["}
+        declared = [name for at, name in enumerate(self.inputs) if at in places]
+        text = [name for name in self.inputs if not holds_numbers(schema[name])]
+        either = [name for name in self.inputs if name in declared or name in text]
+        labels = dict.fromkeys(declared, Labels())
+        if not trained:
+            return {name: value for name, value in labels.items() if name not in text}
+        for candidates in (either, declared, text):
+            if len(candidates) == len(trained):
+                pairs = zip(candidates, trained, strict=True)
+                return labels | {n: Labels(tuple(v), as_category=True) for n, v in pairs}
+        raise ModelError(
+            f"The {self.title} was trained on {len(trained)} pandas category columns, and does not "
+            f"say which. Give those columns, and no others, a text or Categorical type."
+        )
+
+    def predict(self, points: Points) -> NDArray[Any]:
+        if self._native and self.task == "classifier":
+            return self.probabilities(points).argmax(axis=1)
+        return np.asarray(self.model.predict(self.features(points)))
+
+    def probabilities(self, points: Points) -> NDArray[Any]:
+        if not self._native:
+            return super().probabilities(points)
+        answers = np.asarray(self.model.predict(self.features(points)))
+        return answers if answers.ndim == 2 else np.column_stack([1 - answers, answers])
+
+    def structure(self, output: Output, treat: Any) -> tuple[Ensemble, Link] | None:
+        options = {} if self._native else self.model.get_params()
+        stops = any(key.startswith("pred_early_stop") for key in options)
+        if type(self.model) not in _OWN or stops or self._head["num_tree_per_iteration"] != "1":
+            return None
+        trees = [_fields(text) for text in self._trees]
+        link = self._link(output, treat, len(trees) if "average_output" in self._head else 1)
+        if link is None or any(tree.get("is_linear", "0") != "0" for tree in trees):
+            return None
+        return Ensemble([_tree(tree) for tree in trees], (0.0,)), link
+
+    def _link(self, output: Output, treat: Any, divisor: int) -> Link | None:
+        if self._objective == "binary" and self.class_count == 2 and output != "prediction":
+            slope = float(self._variant[0].removeprefix("sigmoid:"))
+
+            def probability(total: NDArray[Any]) -> NDArray[Any]:
+                return links.logistic(total / divisor, slope)
+
+            second = links.as_cutoff(lambda total: probability(total) > 1 - probability(total))
+            return binary_link(output, self.place(treat), probability, second)
+        if self._variant or self.task != "regressor":
+            return None
+        functions: dict[str, Any] = {
+            **dict.fromkeys(_AS_SUMMED, np.asarray),
+            **dict.fromkeys(_EXPONENTIAL, links.exponential),
+            "cross_entropy": partial(links.logistic, slope=1.0),
+        }
+        function = functions.get(self._objective)
+        return None if function is None else Link((0,), lambda total: function(total / divisor))
+
+
+def _fields(text: str) -> dict[str, str]:
+    return dict(line.partition("=")[::2] for line in text.split("\n"))
+
+
+def _tree(fields: dict[str, str]) -> Tree:
+    def numbers(name: str, kind: Any = np.int64) -> NDArray[Any]:
+        return np.array(fields.get(name, "").split(), kind)
+
+    feature, threshold = numbers("split_feature"), numbers("threshold", np.float64)
+    leaves, kinds = numbers("leaf_value", np.float64), numbers("decision_type")
+    categorical, default_left, missing = kinds & 1 > 0, kinds & 2 > 0, kinds >> 2 & 3
+    members = {}
+    if categorical.any():
+        bounds, words = numbers("cat_boundaries"), numbers("cat_threshold", np.uint32)
+        for at in np.flatnonzero(categorical):
+            which = int(threshold[at])
+            members[int(at)] = Tree.codes_in(words[bounds[which] : bounds[which + 1]])
+    # Values as small as ZERO are read as 0. With no missing values in training, so is NaN.
+    threshold[threshold == -ZERO] = np.nextafter(-ZERO, -1)
+    missing_left = np.where(missing == 0, threshold >= 0, default_left) & ~categorical
+
+    def with_leaves(values: NDArray[Any], filler: int = 0) -> NDArray[Any]:
+        return np.concatenate([values, np.full(len(leaves), filler, values.dtype)])
+
+    left, right = numbers("left_child"), numbers("right_child")
+    return Tree(
+        feature=with_leaves(feature, -1),
+        threshold=with_leaves(threshold),
+        left=with_leaves(np.where(left < 0, len(feature) + ~left, left)),
+        right=with_leaves(np.where(right < 0, len(feature) + ~right, right)),
+        missing_left=with_leaves(missing_left),
+        values=np.concatenate([np.zeros(len(feature)), leaves])[None],
+        members=members,
+        zero_missing=with_leaves((missing == 1) & ~categorical),
+    )

@@ -1,0 +1,199 @@
+"""scikit-learn's estimators, pipelines and clusterers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import joblib
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, is_classifier, is_regressor
+from sklearn.compose import ColumnTransformer
+from sklearn.exceptions import NotFittedError
+from sklearn.impute import SimpleImputer
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from polarsqps.errors import ModelError
+from polarsqps.models.adapters import sklearn_linear, sklearn_trees
+from polarsqps.models.adapters.base import Output, Predictor, Request
+from polarsqps.models.adapters.labels import Labels
+from polarsqps.models.adapters.recognise import library_of, recognise
+from polarsqps.simulation.balls import Points
+from polarsqps.simulation.linear import Linear
+from polarsqps.simulation.trees.ensemble import Ensemble, Link
+
+
+class Adapter(Predictor):
+    def __init__(self, model: Any, request: Request) -> None:
+        super().__init__(model)
+        if not hasattr(model, "predict"):
+            raise ModelError(
+                f"The {self.title} has no predict method, so it cannot decide for new points. "
+                "Pass a model that has one, or a pq.Function."
+            )
+        try:
+            check_is_fitted(model)
+        except NotFittedError:
+            raise self.unfitted() from None
+        self.task = "regressor" if is_regressor(model) else "clusterer"
+        if is_classifier(model):
+            if np.ndim(model.classes_[0]):
+                raise self.several_outputs()
+            self.task, self.classes = "classifier", tuple(np.asarray(model.classes_).tolist())
+        names = getattr(model, "feature_names_in_", None)
+        self.match(request, names, getattr(model, "n_features_in_", None), _spelling(model))
+        self.labels = dict(_labels(model, self.inputs, request.schema))
+        self.numeric = not any(isinstance(part, Pipeline) for part in _family(model))
+        self._polars = False
+
+    def in_order(self) -> Any:
+        return joblib.parallel_config(backend="sequential")  # threads add a forest up in any order
+
+    def predict(self, points: Points) -> NDArray[Any]:
+        return self._call("predict", points)
+
+    def probabilities(self, points: Points) -> NDArray[Any]:
+        if not hasattr(self.model, "predict_proba"):
+            raise ModelError(
+                f"The {self.title} gives no probabilities to use as a score. Pass it as the model "
+                "itself, or use pq.Function(model.decision_function, inputs) as the score."
+            )
+        return self._call("predict_proba", points)
+
+    def _call(self, method: str, points: Points) -> NDArray[Any]:
+        """A pipeline does not say whether its steps were written for pandas or for polars."""
+        call = getattr(self.model, method)
+        if self._polars:
+            return np.asarray(call(self._polars_features(points)))
+        features = self.features(points)
+        if getattr(getattr(self.model, "cluster_centers_", None), "dtype", None) == np.float32:
+            features = features.astype(
+                np.float32
+            )  # k-means takes only the type that it was fitted on
+        try:
+            return np.asarray(call(features))
+        except (AttributeError, TypeError):
+            # LightGBM aborts the process on a polars Categorical, so it is never offered one.
+            own = all(library_of(part) == "sklearn" for part in _family(self.model))
+            if own and self.names is not None and not self.numeric:
+                with suppress(Exception):
+                    answers = np.asarray(call(self._polars_features(points)))
+                    self._polars = True
+                    return answers
+            raise
+
+    def _polars_features(self, points: Points) -> pl.DataFrame:
+        frame = points.to_polars(self.inputs)
+        frame.columns = list(self.names or ())
+        return frame
+
+    def structure(self, output: Output, treat: Any) -> tuple[Ensemble, Link] | Linear | None:
+        if self.task == "classifier" and (self.class_count != 2 or output == "prediction"):
+            return None
+        place = self.place(treat) if self.task == "classifier" else 0
+        model = _unwrapped(self.model)
+        return sklearn_trees.read(model, output, place) or sklearn_linear.read(model, output, place)
+
+
+def _unwrapped(model: Any) -> Any:
+    """The estimator inside a wrapper that only hands its calls on."""
+    if type(model).__module__.startswith("sklearn.model_selection._search"):
+        return _unwrapped(model.best_estimator_)
+    if type(model).__module__ == "sklearn.frozen._frozen":
+        return _unwrapped(model.estimator)
+    if type(model) is Pipeline and len(model) == 1:
+        return _unwrapped(model[0])
+    return model
+
+
+def _members(model: Any) -> list[Any]:
+    """The fitted estimators that a meta-estimator gives its own features to; one, of a forest."""
+    if hasattr(model, "calibrated_classifiers_"):
+        return [member.estimator for member in model.calibrated_classifiers_]
+    if hasattr(model, "named_estimators_"):
+        return list(model.estimators_)
+    if hasattr(model, "transformer_list"):
+        return [member for _, member in model.transformer_list]
+    for name in ("best_estimator_", "regressor_", "estimator_"):
+        if hasattr(getattr(model, name, None), "n_features_in_"):
+            return [getattr(model, name)]
+    return [model.estimator] if type(model).__name__ == "FrozenEstimator" else []
+
+
+def _family(model: Any) -> Iterator[Any]:
+    if isinstance(model, BaseEstimator) or library_of(model):
+        yield model
+        steps = [step for _, step in model.steps] if isinstance(model, Pipeline) else []
+        for member in steps + _members(model):
+            yield from _family(member)
+
+
+def _spelling(model: Any) -> Any:
+    lightgbm = any(library_of(part) == "lightgbm" for part in _family(model))
+    return (
+        (lambda name: name.replace(" ", "_"))
+        if lightgbm and _unwrapped(model) is not model
+        else str
+    )
+
+
+def _labels(model: Any, inputs: Sequence[str], schema: pl.Schema) -> Iterator[tuple[str, Labels]]:
+    """The inputs that some part of the model reads as categories."""
+    if isinstance(model, Pipeline):
+        yield from _labels_of_steps([step for _, step in model.steps], inputs, schema)
+    elif isinstance(model, ColumnTransformer):
+        for name, transformer, _ in model.transformers_:
+            columns = [inputs[at] for at in model._transformer_to_input_indices.get(name, ())]
+            yield from _labels(transformer, columns, schema) if columns else ()
+    elif getattr(model, "is_categorical_", None) is not None:
+        columns = [name for name, flag in zip(inputs, model.is_categorical_, strict=True) if flag]
+        yield from _labels(model._preprocessor.named_transformers_["encoder"], columns, schema)
+    elif hasattr(model, "categories_") and len(model.categories_) == len(inputs):
+        for name, categories in zip(inputs, model.categories_, strict=True):
+            values = categories.tolist()
+            present = tuple(value for value in values if value is not None and value == value)
+            yield name, Labels(present, missing=None if None in values else np.nan)
+    elif library_of(model) in ("lightgbm", "xgboost", "catboost"):
+        inner = recognise(model, Request(schema, tuple(inputs), rename=True))
+        yield from inner.labels.items() if inner else ()
+    else:
+        for member in _members(model):
+            yield from _labels(member, inputs, schema)
+
+
+def _labels_of_steps(
+    steps: list[Any], inputs: Sequence[str], schema: pl.Schema
+) -> Iterator[tuple[str, Labels]]:
+    """Follow the inputs through the steps that pass their values on unchanged."""
+    imputed: dict[str, Any] = {}
+    for step in steps:
+        if isinstance(step, SimpleImputer) and len(step.get_feature_names_out()) == len(inputs):
+            imputed = {"missing": None if step.missing_values is None else np.nan}
+        elif step not in (None, "passthrough"):
+            for name, labels in _labels(step, inputs, schema):
+                yield name, Labels(**{**vars(labels), **imputed})
+            if not isinstance(step, ColumnTransformer):
+                return
+            yield from _passed_through(step, steps[steps.index(step) + 1 :], inputs, schema)
+            return
+
+
+def _passed_through(
+    step: ColumnTransformer, later: list[Any], inputs: Sequence[str], schema: pl.Schema
+) -> Iterator[tuple[str, Labels]]:
+    width = max(place.stop for place in step.output_indices_.values())
+    outputs = [f"\0{place}" for place in range(width)]
+    for name, transformer, _ in step.transformers_:
+        if transformer == "passthrough" or getattr(transformer, "func", True) is None:
+            places = step._transformer_to_input_indices[name]
+            outputs[step.output_indices_[name]] = [inputs[at] for at in places]
+    if any(name in schema for name in outputs):
+        wider = pl.Schema({**dict.fromkeys(outputs, pl.Float64()), **schema})
+        with suppress(ModelError):  # its other categories are the transformer's own outputs
+            yield from (
+                item for item in _labels_of_steps(later, outputs, wider) if item[0] in schema
+            )

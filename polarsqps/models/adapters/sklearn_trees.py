@@ -1,0 +1,110 @@
+"""The trees of scikit-learn's ensembles."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn import ensemble, tree
+from sklearn.dummy import DummyClassifier, DummyRegressor
+
+from polarsqps.models.adapters.base import Output, binary_link
+from polarsqps.simulation.trees.ensemble import Ensemble, Link, Tree, through_float32
+
+# Exact types: a subclass may predict otherwise.
+_TREES = (
+    tree.DecisionTreeClassifier,
+    tree.DecisionTreeRegressor,
+    tree.ExtraTreeClassifier,
+    tree.ExtraTreeRegressor,
+)
+_FORESTS = (
+    ensemble.RandomForestClassifier,
+    ensemble.RandomForestRegressor,
+    ensemble.ExtraTreesClassifier,
+    ensemble.ExtraTreesRegressor,
+)
+_BOOSTING = (ensemble.GradientBoostingClassifier, ensemble.GradientBoostingRegressor)
+_HISTOGRAM = (ensemble.HistGradientBoostingClassifier, ensemble.HistGradientBoostingRegressor)
+
+
+def read(model: Any, output: Output, place: int) -> tuple[Ensemble, Link] | None:
+    if type(model) in _TREES + _FORESTS and model.n_outputs_ == 1:
+        return _forest(getattr(model, "estimators_", [model]), output, place)
+    if type(model) in _BOOSTING:
+        if model.init_ != "zero" and not _is_constant(model.init_):
+            return None
+        start = model._raw_predict_init(np.zeros((1, model.n_features_in_), np.float32))
+        trees = [_tree(stage[0], model.learning_rate) for stage in model.estimators_]
+        link = _boosted(model, output, place, lambda total: total >= 0)
+        return Ensemble(trees, (start.item(),), through_float32), link
+    if type(model) in _HISTOGRAM:
+        # The model moves its categorical features to the front.
+        flags = model.is_categorical_
+        order = (
+            np.arange(model.n_features_in_) if flags is None else np.argsort(~flags, kind="stable")
+        )
+        trees = [_histogram_tree(stage[0], order) for stage in model._predictors]
+        link = _boosted(model, output, place, lambda total: total > 0)
+        return Ensemble(trees, (model._baseline_prediction.item(),)), link
+    return None
+
+
+def _is_constant(init: Any) -> bool:
+    random = getattr(init, "strategy", None) in ("stratified", "uniform")
+    return type(init) in (DummyClassifier, DummyRegressor) and not random
+
+
+def _forest(members: list[Any], output: Output, place: int) -> tuple[Ensemble, Link]:
+    def mean(total: NDArray[Any]) -> NDArray[Any]:
+        return total / len(members)
+
+    def vote(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+        wins = mean(second) > mean(first)  # a tie goes to the first class
+        return wins if place else ~wins
+
+    trees = [_tree(member, 1.0) for member in members]
+    link = Link((place,), mean)
+    if output == "decision":
+        link = Link((0, 1), vote, witness=lambda _, second: mean(second))
+    return Ensemble(trees, (0.0, 0.0), through_float32), link
+
+
+def _boosted(
+    model: Any, output: Output, place: int, second: Callable[[NDArray[Any]], NDArray[Any]]
+) -> Link:
+    inverse = model._loss.link.inverse
+    return (
+        Link((0,), inverse)
+        if output == "prediction"
+        else binary_link(output, place, inverse, second)
+    )
+
+
+def _tree(member: Any, rate: float) -> Tree:
+    nodes = member.tree_
+    return Tree(
+        feature=np.where(nodes.children_left < 0, -1, nodes.feature),
+        threshold=nodes.threshold,
+        left=nodes.children_left,
+        right=nodes.children_right,
+        missing_left=nodes.missing_go_to_left,
+        values=rate * nodes.value[:, 0, :].T,
+    )
+
+
+def _histogram_tree(predictor: Any, order: NDArray[Any]) -> Tree:
+    nodes = predictor.nodes
+    splits = np.flatnonzero(nodes["is_categorical"] & ~nodes["is_leaf"].astype(bool))
+    bitsets = predictor.raw_left_cat_bitsets
+    return Tree(
+        feature=np.where(nodes["is_leaf"], -1, order[nodes["feature_idx"]]),
+        threshold=nodes["num_threshold"],
+        left=nodes["left"],
+        right=nodes["right"],
+        missing_left=nodes["missing_go_to_left"],
+        values=nodes["value"][None],
+        members={int(at): Tree.codes_in(bitsets[nodes["bitset_idx"][at]]) for at in splits},
+    )

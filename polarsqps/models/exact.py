@@ -1,0 +1,58 @@
+"""`draws="exact"`: one linear inequality, scored in closed form."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polarsqps.arrays import Floats, Indices
+from polarsqps.columns import floats
+from polarsqps.models.protocol import Evaluator, not_linear
+from polarsqps.models.rule import Rule
+from polarsqps.models.scorer import Scorer
+from polarsqps.models.syntax import POLARS_ERRORS, Syntax
+from polarsqps.models.translate import Translation
+from polarsqps.simulation import halfspace
+from polarsqps.simulation.balls import Balls
+from polarsqps.simulation.halfspace import Form, NotLinear, Odds, Side
+from polarsqps.simulation.layout import Layout
+from polarsqps.simulation.linear import Plane
+
+
+class ExactRule(Rule):
+    def __init__(
+        self, expr: pl.Expr, syntax: Syntax, names: tuple[str, ...], layout: Layout, scorer: Scorer
+    ) -> None:
+        super().__init__(expr, syntax, names, layout, scorer)
+        self.path = "closed form"
+        self._tree = Translation(syntax, self.schema, self.moving)
+
+    def screen(self, balls: Balls, scores: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
+        with np.errstate(all="ignore"):
+            try:
+                side = halfspace.form(self._tree.root, cache(lambda key: self._leaf(balls, key)))
+            except (NotLinear, *POLARS_ERRORS):
+                raise not_linear() from None
+            if not isinstance(side, Side):
+                raise not_linear()
+            scores[:] = halfspace.share_above(side.plane, balls)
+        self.settle(balls, np.flatnonzero(np.isnan(scores)), scores)
+        return []
+
+    def _leaf(self, balls: Balls, key: Any) -> Form:
+        if key in balls.axes:
+            return Plane(balls.centres[balls.axes[key]], {key: 1.0})
+        if isinstance(key, int):
+            expr = self._tree.fixed[key]
+            rows = pl.DataFrame() if expr.meta.is_literal() else balls.to_polars()
+            return Plane(floats(rows.select(expr).to_series()), {})
+        if key not in self._scorer.linear:
+            raise NotLinear
+        linear = self._scorer.linear[key]
+        plane, _ = linear.plane(balls, self._scorer.scores[key].inputs)
+        if linear.output == "prediction":
+            return plane
+        return Odds(plane) if linear.output == "probability" else Side(plane)

@@ -1,0 +1,132 @@
+"""The score of one linear inequality, in closed form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import betainc, logit
+
+from polarsqps.arrays import Floats
+from polarsqps.simulation.balls import Balls
+from polarsqps.simulation.linear import Plane
+from polarsqps.simulation.screening import Node
+
+
+class Odds(NamedTuple):
+    """A probability whose log odds are linear."""
+
+    plane: Plane
+
+
+class Side(NamedTuple):
+    """True where the plane is above zero."""
+
+    plane: Plane
+
+
+Form = Plane | Odds | Side
+
+
+class NotLinear(Exception):
+    """The rule is not one linear inequality."""
+
+
+def form(node: Node, leaves: Callable[[Any], Form]) -> Form:
+    """The rule, or a part of it, in terms of planes."""
+    if node.op == "leaf":
+        return leaves(node.constants[0])
+    args = [form(arg, leaves) for arg in node.args]
+    match node.op, args:
+        case "integers" | "trunc" | "truth", [Side() as side]:
+            return side
+        case "single", [only]:
+            return only
+        case "not", [Side(plane)]:
+            return Side(_scaled(plane, -1))
+        case ">" | ">=", [larger, smaller]:
+            return _difference(larger, smaller)
+        case "<" | "<=", [smaller, larger]:
+            return _difference(larger, smaller)
+    planes = [arg for arg in args if isinstance(arg, Plane)]
+    if len(planes) < len(args):
+        raise NotLinear
+    return _arithmetic(node.op, planes)
+
+
+def _arithmetic(op: str, planes: list[Plane]) -> Plane:
+    match op, planes:
+        case "+", _:
+            return _sum(planes)
+        case "sum", _:
+            return _sum([_zero_if_missing(plane) for plane in planes])
+        case "mean", _:
+            present = sum(~np.isnan(plane.centre) for plane in planes)
+            return _scaled(_arithmetic("sum", planes), np.divide(1.0, present))
+        case "-", [a, b]:
+            return _sum([a, _scaled(b, -1)])
+        case "negate", [a]:
+            return _scaled(a, -1)
+        case "*", [a, b] if not (a.slopes and b.slopes):
+            return _scaled(a, b.centre) if a.slopes else _scaled(b, a.centre)
+        case "/", [a, b] if not b.slopes:
+            return _scaled(a, np.divide(1.0, b.centre))
+        case "when", [condition, a, b] if not condition.slopes:
+            chosen = condition.centre > 0
+            slopes = {
+                name: np.where(chosen, a.slopes.get(name, 0.0), b.slopes.get(name, 0.0))
+                for name in {**a.slopes, **b.slopes}
+            }
+            return Plane(np.where(chosen, a.centre, b.centre), slopes)
+    raise NotLinear
+
+
+def _difference(larger: Form, smaller: Form) -> Side:
+    if isinstance(larger, Odds) or isinstance(smaller, Odds):
+        larger, smaller = _log_odds(larger), _log_odds(smaller)
+    if not isinstance(larger, Plane) or not isinstance(smaller, Plane):
+        raise NotLinear
+    return Side(_sum([larger, _scaled(smaller, -1)]))
+
+
+def _log_odds(value: Form) -> Plane:
+    if isinstance(value, Odds):
+        return value.plane
+    if isinstance(value, Side) or value.slopes:
+        raise NotLinear
+    return Plane(logit(np.clip(value.centre, 0, 1)), {})
+
+
+def _scaled(plane: Plane, factor: Any) -> Plane:
+    return Plane(plane.centre * factor, {name: s * factor for name, s in plane.slopes.items()})
+
+
+def _sum(planes: list[Plane]) -> Plane:
+    slopes: dict[str, Any] = {}
+    for plane in planes:
+        for name, slope in plane.slopes.items():
+            slopes[name] = slopes.get(name, 0.0) + slope
+    return Plane(sum(plane.centre for plane in planes), slopes)
+
+
+def _zero_if_missing(plane: Plane) -> Plane:
+    missing = np.isnan(plane.centre)
+    slopes = {name: np.where(missing, 0.0, slope) for name, slope in plane.slopes.items()}
+    return Plane(np.where(missing, 0.0, plane.centre), slopes)
+
+
+def share_above(plane: Plane, balls: Balls) -> Floats:
+    """The share of each ball where the plane is above zero; NaN where it is level or undefined.
+
+    One coordinate of a uniform point in p dimensions is Beta((p + 1)/2, (p + 1)/2) on [-1, 1].
+    """
+    reach = plane.reach(balls)
+    distance = np.where(reach > 0, plane.centre / reach, np.nan)
+    shares = np.where(np.isnan(distance), np.nan, distance > 0)
+    near = np.abs(distance) < 1
+    shape = (balls.free[:, near].sum(axis=0) + 1) / 2
+    # With many inputs a sliver rounds to 0 or 1, though its row is one that the estimator keeps.
+    inner = betainc(shape, shape, (1 + distance[near]) / 2)
+    shares[near] = np.clip(inner, np.finfo(float).tiny, np.nextafter(1, 0))
+    return shares

@@ -1,0 +1,78 @@
+"""Linear models, whose answers over a ball have bounds in closed form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit
+
+from polarsqps.arrays import Floats
+from polarsqps.columns import floats
+from polarsqps.simulation import intervals
+from polarsqps.simulation.balls import Balls, Points
+from polarsqps.simulation.intervals import Range, Value
+
+# Rounding in a model's own arithmetic, as a share of the size of the terms that it adds.
+SLACK = 1e-11
+
+
+class Plane(NamedTuple):
+    """A value that is linear within each ball."""
+
+    centre: Any
+    slopes: dict[str, Any]  # for the moving inputs that it depends on
+
+    def reach(self, balls: Balls) -> Any:
+        """How far from `centre` it gets."""
+        squares = np.zeros(len(balls))
+        for name, slope in self.slopes.items():
+            axis = balls.axes[name]
+            squares += (slope * balls.radii[axis]) ** 2 * balls.free[axis]
+        return np.sqrt(squares)
+
+
+@dataclass(frozen=True)
+class Linear:
+    """The index `weights @ x + intercept`: a prediction, a probability's log odds, or a decision."""
+
+    weights: Floats
+    intercept: float
+    output: str
+
+    def plane(self, balls: Balls, inputs: Sequence[str]) -> tuple[Plane, Floats]:
+        """The index, and the most that the model's rounding can move it."""
+        centre = np.full(len(balls), self.intercept)
+        size, slopes = np.abs(centre), {}
+        for name, weight in zip(inputs, self.weights, strict=True):
+            moves = name in balls.axes
+            term = weight * (balls.centres[balls.axes[name]] if moves else floats(balls.held[name]))
+            centre += term
+            size += np.abs(term)
+            if moves:
+                slopes[name] = weight
+                size += abs(weight) * balls.radii[balls.axes[name]]
+        return Plane(centre, slopes), SLACK * size
+
+    def bounds(self, balls: Balls, inputs: Sequence[str]) -> Value:
+        plane, slack = self.plane(balls, inputs)
+        reach = plane.reach(balls) + slack
+        index = Range(plane.centre - reach, plane.centre + reach, np.False_)
+        if self.output == "decision":
+            return intervals.less(Range(np.float64(0), np.float64(0), np.True_), index)
+        return intervals.rising(expit, index) if self.output == "probability" else index
+
+    def explains(self, points: Points, inputs: Sequence[str], answers: NDArray[Any]) -> bool:
+        """Whether the model's own answers are this index's."""
+        x = points.to_numpy(inputs)
+        index = x @ self.weights + self.intercept
+        slack = SLACK * (np.abs(x) @ np.abs(self.weights) + abs(self.intercept))
+        low, high = index - slack, index + slack
+        if self.output == "decision":
+            return bool(np.where(answers, high > 0, low <= 0).all())
+        if self.output == "probability":
+            low, high = expit(low) - 1e-15, expit(high) + 1e-15
+        return bool(((low <= answers) & (answers <= high)).all())

@@ -1,0 +1,1 @@
+"""Tree ensembles, evaluated on a whole ball of draws at a time."""

@@ -1,0 +1,100 @@
+"""The compiled trees of a model's scores, matched to one table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polarsqps.arrays import Floats, Indices
+from polarsqps.columns import floats
+from polarsqps.simulation import intervals
+from polarsqps.simulation.balls import Balls, Points
+from polarsqps.simulation.intervals import Range, Truth, Value
+from polarsqps.simulation.layout import Layout
+from polarsqps.simulation.threads import ahead
+from polarsqps.simulation.trees import kernels
+from polarsqps.simulation.trees.ensemble import Ensemble, Link
+from polarsqps.simulation.trees.tables import pack
+
+# Rows times trees that one thread bounds at a time.
+CHUNK = 1 << 19
+
+
+@dataclass(frozen=True)
+class Member:
+    ensemble: Ensemble
+    link: Link
+    inputs: Sequence[str]
+    encoders: Mapping[str, Callable[[pl.Series], Floats]]  # for its categorical inputs
+
+
+class Forest:
+    def __init__(self, members: Mapping[str, Member], layout: Layout) -> None:
+        self.members = members
+        slots: dict[Any, int] = {name: axis for axis, name in enumerate(layout.scales)}
+        self._fixed: list[tuple[str, Callable[[pl.Series], Floats]]] = []
+        self._sums: dict[str, slice] = {}
+        parts, count = [], 0
+        for name, member in members.items():
+            keys = [
+                (name, column) if column in member.encoders else column for column in member.inputs
+            ]
+            for key, column in zip(keys, member.inputs, strict=True):
+                if key not in slots:
+                    slots[key] = len(slots)
+                    self._fixed.append((column, member.encoders.get(column, floats)))
+            parts.append((member.ensemble, member.link, np.array([slots[key] for key in keys])))
+            self._sums[name] = slice(count, count := count + len(member.link.sums))
+        self._tables = pack(parts)
+
+    def _geometry(self, balls: Balls) -> tuple[Any, ...]:
+        if self not in balls.memo:
+            columns = [encode(balls.held[name]) for name, encode in self._fixed]
+            balls.memo[self] = np.array(columns, np.float64).reshape(len(columns), len(balls))
+        return balls.centres, balls.free, balls.radii, balls.memo[self]
+
+    def sums(
+        self, balls: Balls, inputs: Sequence[str], rows: Indices, first: int, count: int
+    ) -> tuple[Points, dict[str, Floats]]:
+        """The draws of the named inputs, and each member's sums at them."""
+        points, place = balls.blank(inputs, rows, count)
+        totals = kernels.evaluate(
+            self._tables,
+            points.values,
+            place,
+            rows,
+            balls.keys,
+            *self._geometry(balls),
+            first,
+            count,
+        )
+        return points, {name: totals[own] for name, own in self._sums.items()}
+
+    def bounds(self, balls: Balls) -> dict[str, Value]:
+        geometry = self._geometry(balls)
+        step = max(1, CHUNK // len(self._tables.roots))
+        chunks = (np.arange(at, min(at + step, len(balls))) for at in range(0, len(balls), step))
+        with closing(
+            ahead(lambda rows: kernels.bounds(self._tables, rows, *geometry), chunks, 4)
+        ) as done:
+            low, high = np.concatenate(list(done), axis=2)
+        return {
+            name: _bounds(self.members[name].link, low[own], high[own])
+            for name, own in self._sums.items()
+        }
+
+
+def _bounds(link: Link, low: Floats, high: Floats) -> Value:
+    steady = np.asarray((low == high).all(axis=0))
+    corners = link.apply(low[0], *high[1:]), link.apply(high[0], *low[1:])
+    least, most = np.minimum(*corners), np.maximum(*corners)
+    if least.dtype == np.bool_:
+        return Truth(least, ~most, np.True_, least == most)
+    ends = Range(least.astype(np.float64), most.astype(np.float64), steady)
+    # A link is monotone only up to its rounding.
+    return intervals.single(ends) if least.dtype == np.float32 else intervals.blurred(ends, 1e-15)

@@ -1,0 +1,345 @@
+"""All trees of an ensemble, walked with a box in place of a point.
+
+The box holds a row's draws, and at most splits it goes one way whole. The walk is breadth first
+over all trees and free of branches, so the CPU overlaps its steps. A split that cuts the box is
+set aside and then tested on every draw at once, with a bit mask of the draws that reach it.
+
+A feature is read from a slot: the ball's p axes come first, and then the fixed features.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy import float32 as f32
+from numpy import int32 as i32
+from numpy import int64 as i64
+from numpy import uint32 as u32
+from numpy import uint64 as u64
+
+from polarsqps.arrays import Flags, Floats, Indices, Keys, Singles
+from polarsqps.compiled import inline, kernel, routine
+from polarsqps.simulation.sampler import unit_ball, workspace
+from polarsqps.simulation.trees.ensemble import ZERO
+from polarsqps.simulation.trees.tables import CATEGORICAL, MISSING_LEFT, ZERO_MISSING, Tables
+from polarsqps.simulation.trees.vectors import WORD, add_leaves, at_most
+
+# Draws that share one walk.
+TILE = 1024
+LEFT, RIGHT, BOTH = 1, 2, 3
+BELOW_ZERO = np.nextafter(-ZERO, -1)
+
+# A visit is an int64: a node's number in the low half, and above it the branch that it belongs to.
+# Branch k, for each tree k, is all draws at its root; a split that divides draws adds two more.
+# The top bit marks a visit that stopped at a split which may cut the box.
+STUCK, AT_LEAF = i64(-(2**63)), i64(2**31)
+# `lists` has a row for each of these queues of visits.
+MOVING, STOPPED, CUT, LEAVES = range(4)
+
+
+@inline
+def _push(lists: Indices, sizes: Indices, branch: Any, node: Any) -> None:
+    queue = LEAVES if node < 0 else MOVING
+    lists[queue, sizes[queue]] = (i64(branch) << 32) | i64(u32(node))
+    sizes[queue] += 1
+
+
+@routine
+def _descend(splits: Any, box: Singles, lists: Indices, sizes: Indices) -> None:
+    """Follow every moving visit down to a leaf, or to a split that may cut the box.
+
+    Rounding to float32 keeps order, so a strict inequality here also holds in double precision.
+    Stepping and sorting are separate loops, so that no load waits for an earlier visit's outcome.
+    """
+    moving, stopped, cut, leaves = lists[MOVING], lists[STOPPED], lists[CUT], lists[LEAVES]
+    count, stops, cuts, found = u64(sizes[MOVING]), u64(0), u64(0), u64(sizes[LEAVES])
+    while count:
+        for at in range(count):
+            visit = moving[at]
+            node = u64(u32(visit))
+            limit, slot = i32(splits[node, 0]).view(f32), u64(u32(splits[node, 1]))
+            right = u64(box[slot, 0] > limit)
+            following = (visit & ~0xFFFFFFFF) | i64(u32(splits[node, u64(2) + right]))
+            moving[at] = following if right | u64(box[slot, 1] < limit) else visit | STUCK
+        kept = u64(0)
+        for at in range(count):
+            moving[kept] = stopped[stops] = visit = moving[at]
+            ends = u64(visit & (STUCK | AT_LEAF) != 0)
+            kept, stops = kept + (ends ^ u64(1)), stops + ends
+        count = kept
+    for at in range(stops):
+        visit = stopped[at]
+        cut[cuts], leaves[found] = visit & ~STUCK, visit
+        cuts, found = cuts + u64(visit < 0), found + u64(visit >= 0)
+    sizes[MOVING], sizes[CUT], sizes[LEAVES] = 0, cuts, found
+
+
+@inline
+def _ways(t: Tables, node: Any, low: Any, high: Any) -> int:
+    """Where the values from `low` to `high` may go at a split."""
+    kind = t.kinds[node]
+    default = LEFT if kind & MISSING_LEFT else RIGHT
+    if low != low:
+        return default
+    if kind & CATEGORICAL:
+        code = i64(low) if 0 <= low < 2.0**31 else -1
+        for at in range(t.member_starts[node], t.member_starts[node + 1]):
+            if t.members[at] == code:
+                return LEFT
+        return RIGHT
+    ways = LEFT * (low <= t.thresholds[node]) | RIGHT * (high > t.thresholds[node])
+    if kind & ZERO_MISSING and low <= ZERO and high >= -ZERO:
+        return default if low >= -ZERO and high <= ZERO else ways | default
+    return ways
+
+
+@inline
+def _begin(t: Tables, ends: Floats, box: Singles, lists: Indices, sizes: Indices) -> None:
+    for slot in range(len(ends)):
+        box[slot, 0], box[slot, 1] = ends[slot, 0], ends[slot, 1]
+    moving = leaves = u64(0)
+    for tree in range(len(t.roots)):
+        root = t.roots[tree]
+        lists[MOVING, moving] = lists[LEAVES, leaves] = (tree << 32) | i64(u32(root))
+        moving, leaves = moving + u64(root >= 0), leaves + u64(root < 0)
+    sizes[MOVING], sizes[LEAVES] = moving, leaves
+
+
+@kernel
+def _room(t: Tables, slots: int) -> tuple[Floats, Singles, Indices, Indices]:
+    lists = np.empty((4, len(t.leaves) + 1), i64)
+    return np.empty((slots, 2)), np.empty((slots, 2), f32), lists, np.zeros(4, i64)
+
+
+@routine
+def _reachable(t: Tables, ends: Floats, box: Singles, lists: Indices, sizes: Indices) -> None:
+    """List every leaf that some point of the box may reach."""
+    _begin(t, ends, box, lists, sizes)
+    while sizes[MOVING]:
+        _descend(t.splits, box, lists, sizes)
+        for at in range(sizes[CUT]):
+            node, tree = u32(lists[CUT, at]), lists[CUT, at] >> 32
+            slot = u32(t.splits[node, 1])
+            ways = _ways(t, node, ends[slot, 0], ends[slot, 1])
+            if ways & LEFT:
+                _push(lists, sizes, tree, t.splits[node, 2])
+            if ways & RIGHT:
+                _push(lists, sizes, tree, t.splits[node, 3])
+
+
+@kernel
+def bounds(
+    t: Tables, rows: Indices, centres: Floats, free: Flags, radii: Floats, fixed: Floats
+) -> Floats:
+    """(2, sums, len(rows)): the least and greatest that each sum can be anywhere in each ball.
+
+    Rounded addition never falls as a term rises, so the bounds hold for the library's own sums.
+    """
+    p = len(radii)
+    ends, box, lists, sizes = _room(t, p + len(fixed))
+    extremes = np.empty((t.leaves.shape[1], len(t.roots), 2))
+    out = np.empty((2, len(t.sums), len(rows)))
+    for ball, row in enumerate(rows):
+        for k in range(p):
+            reach = radii[k] if free[k, row] else 0.0
+            ends[k, 0], ends[k, 1] = centres[k, row] - reach, centres[k, row] + reach
+        for k in range(len(fixed)):
+            ends[p + k, 0] = ends[p + k, 1] = fixed[k, row]
+        _reachable(t, ends, box, lists, sizes)
+        extremes[:] = np.inf
+        for k in range(t.leaves.shape[1]):
+            for at in range(sizes[LEAVES]):
+                tree, value = (
+                    u64(lists[LEAVES, at] >> 32),
+                    t.leaves[u32(~i32(lists[LEAVES, at])), k],
+                )
+                extremes[k, tree, 0] = min(extremes[k, tree, 0], value)
+                extremes[k, tree, 1] = min(extremes[k, tree, 1], -value)
+        for which in range(len(t.sums)):
+            first, last, k, single = t.sums[which]
+            low = high = t.starts[which]
+            for tree in range(first, last):
+                low, high = low + extremes[k, u64(tree), 0], high - extremes[k, u64(tree), 1]
+                if single:
+                    low, high = np.float64(f32(low)), np.float64(f32(high))
+            out[0, which, ball], out[1, which, ball] = low, high
+    return out
+
+
+@inline
+def _ordered(bits: Any) -> Any:
+    """Swaps a float32's bits with an integer that sorts as the floats do, either way."""
+    return i32(bits ^ ((i32(bits) >> 31) & 0x7FFFFFFF))
+
+
+@inline
+def _offset(centre: Any, radius: Any, limit: Any) -> Any:
+    """The greatest float32 u in [-2, 2] for which the draw `centre + radius * u` is <= `limit`."""
+
+    def passes(rank: Any) -> Any:
+        return centre + radius * np.float64(i32(_ordered(rank)).view(f32)) <= limit
+
+    guess = i64(_ordered(f32(min(max((limit - centre) / radius, -1.5), 1.5)).view(i32)))
+    if passes(guess - 1) and not passes(guess + 1):
+        low = guess - 1 + passes(guess)
+    else:
+        low, high = i64(_ordered(f32(-2).view(i32))), i64(_ordered(f32(2).view(i32)))
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if passes(middle) else (low, middle)
+    return i32(_ordered(low)).view(f32)
+
+
+@routine
+def _finish(offsets: Singles, factor: Singles) -> tuple[Any, Any]:
+    """Scale a coordinate's draws, and return bounds on them that include zero.
+
+    Loops over integers are vectorised where those over floats are not. As integers, the greatest
+    float is the greatest signed one, and the most negative is the greatest unsigned one.
+    """
+    top, bottom = i32(0), u32(1 << 31)
+    for s in range(len(factor)):
+        value = offsets[s] * factor[s]
+        offsets[s] = value
+        top, bottom = max(top, f32(value).view(i32)), max(bottom, f32(value).view(u32))
+    return u32(bottom).view(f32), i32(top).view(f32)
+
+
+@inline
+def _divide(
+    t: Tables, node: Any, mask: Any, spare: int, words: int, masks: Any,
+    unit: Singles, start: int, centre: Any, radius: Any,
+) -> int:  # fmt: skip
+    """Write the masks of the draws that go left and right at `spare`, and say which have any."""
+    limit = _offset(centre, radius, t.thresholds[node])
+    zero = t.kinds[node] & ZERO_MISSING
+    under = _offset(centre, radius, BELOW_ZERO) if zero else limit
+    over = _offset(centre, radius, ZERO) if zero else limit
+    lefts = rights = u32(0)
+    for word in range(words):
+        at = start + word * WORD
+        passed = at_most(unit, at, limit)
+        if zero:
+            zeros = at_most(unit, at, over) & ~at_most(unit, at, under)
+            passed = u32(passed | zeros if t.kinds[node] & MISSING_LEFT else passed & ~zeros)
+        reached = masks[u64(mask + word)]
+        left, right = u32(reached & passed), u32(reached & ~passed)
+        masks[u64(spare + word)], masks[u64(spare + words + word)] = left, right
+        lefts, rights = u32(lefts | left), u32(rights | right)
+    return LEFT * (lefts != 0) | RIGHT * (rights != 0)
+
+
+@routine
+def _reached(
+    t: Tables, ends: Floats, box: Singles, lists: Indices, sizes: Indices, branches: Indices,
+    stops: Indices, masks: Any, words: int, unit: Singles, axes: Indices, centre: Floats,
+    radii: Floats,
+) -> None:  # fmt: skip
+    """List every leaf that some draw reaches, and set `stops[k + 1]` to the number in tree k.
+
+    A row of `branches` is its tree, its place among that tree's leaves, and where its mask starts.
+    """
+    spare, new = words, len(t.roots)
+    stops[1:] = 1
+    _begin(t, ends, box, lists, sizes)
+    while sizes[MOVING]:
+        _descend(t.splits, box, lists, sizes)
+        for cut in range(sizes[CUT]):
+            node, branch = u32(lists[CUT, cut]), u64(lists[CUT, cut] >> 32)
+            slot = u32(t.splits[node, 1])
+            ways = _ways(t, node, ends[slot, 0], ends[slot, 1])
+            tree, rank, mask = branches[branch, 0], branches[branch, 1], branches[branch, 2]
+            if ways == BOTH:
+                at = axes[slot] * unit.shape[1]
+                ways = _divide(
+                    t, node, mask, spare, words, masks, unit, at, centre[slot], radii[slot]
+                )
+            if ways != BOTH:
+                _push(lists, sizes, branch, t.splits[node, 1 + ways])
+                continue
+            for side in range(2):
+                branches[new, 0], branches[new, 2] = tree, spare
+                branches[new, 1] = stops[tree + 1] if side else rank
+                _push(lists, sizes, new, t.splits[node, 2 + side])
+                spare, new = spare + words, new + 1
+            stops[tree + 1] += 1
+
+
+@routine
+def _add_up(
+    t: Tables, leaves: Indices, branches: Indices, stops: Indices, masks: Any, words: int,
+    places: Indices, values: Floats, out: Floats, at: int,
+) -> None:  # fmt: skip
+    """Sort the leaves by tree, since the order of a sum decides its last bits, and add them."""
+    total = 0
+    for tree in range(len(stops)):
+        stops[tree] = total = total + stops[tree]
+    for k in range(len(values)):
+        for visit in leaves:
+            branch = u64(visit >> 32)
+            place = u64(stops[u64(branches[branch, 0])] + branches[branch, 1])
+            places[place], values[k, place] = branches[branch, 2], t.leaves[u32(~i32(visit)), k]
+    for which in range(len(t.sums)):
+        first, last, k, single = t.sums[which]
+        some, where = values[k, stops[first] : stops[last]], places[stops[first] : stops[last]]
+        for word in range(words):
+            target = which * out.shape[1] + at + word * WORD
+            if single:
+                add_leaves(f32(t.starts[which]), some, where, masks, word, out, target)
+            else:
+                add_leaves(t.starts[which], some, where, masks, word, out, target)
+
+
+@kernel
+def evaluate(
+    t: Tables, drawn: Floats, place: Indices, rows: Indices, keys: Keys, centres: Floats,
+    free: Flags, radii: Floats, fixed: Floats, first: int, count: int,
+) -> Floats:  # fmt: skip
+    """(sums, len(rows) * count): each sum at each draw. `drawn` is filled as `sampler.fill` does."""
+    p = len(radii)
+    ends, box, lists, sizes = _room(t, p + len(fixed))
+    tiles = (count + TILE - 1) // TILE
+    tile = min(count, ((count + tiles - 1) // tiles + WORD - 1) // WORD * WORD)
+    words = (tile + WORD - 1) // WORD
+    unit, factor, bits = workspace(p, tile)
+    wanted, axes = np.ones(p, np.bool_), np.empty(p, i64)
+    trees = len(t.roots)
+    most = min(len(t.leaves), trees * tile)  # leaves that some draw reaches
+    masks, branches = np.empty((2 * most + 3) * words, u32), np.empty((2 * most, 3), i64)
+    branches[:trees] = 0
+    branches[:trees, 0] = np.arange(trees)
+    stops, places = np.zeros(trees + 1, i64), np.empty(most, i64)
+    values = np.empty((t.leaves.shape[1], most))
+    out = np.empty((len(t.sums), len(rows) * count + words * WORD))
+    for ball, row in enumerate(rows):
+        dimensions = 0
+        for k in range(p):
+            axes[k] = dimensions
+            dimensions += free[k, row]
+        for k in range(len(fixed)):
+            ends[p + k, 0] = ends[p + k, 1] = fixed[k, row]
+        for begin in range(0, count, tile):
+            size, at = min(tile, count - begin), ball * count + begin
+            unit_ball(keys[row], first + begin, dimensions, wanted, unit, factor, bits)
+            if dimensions <= 3:
+                factor[:] = 1
+            for k in range(p):
+                centre, radius = centres[k, row], radii[k]
+                ends[k, 0] = ends[k, 1] = centre
+                if free[k, row]:
+                    low, high = _finish(unit[axes[k]], factor)
+                    ends[k, 0], ends[k, 1] = centre + radius * low, centre + radius * high
+                if place[k] >= 0:
+                    for s in range(size):
+                        moved = centre + radius * np.float64(unit[axes[k], s])
+                        drawn[place[k], at + s] = moved if free[k, row] else centre
+            for word in range(words):
+                masks[word] = (1 << min(max(size - word * WORD, 0), WORD)) - 1
+            _reached(
+                t, ends, box, lists, sizes, branches, stops, masks, words, unit, axes,
+                centres[:, row], radii,
+            )  # fmt: skip
+            leaves = lists[LEAVES, : sizes[LEAVES]]
+            _add_up(t, leaves, branches, stops, masks, words, places, values, out, at)
+    return out[:, : len(rows) * count]

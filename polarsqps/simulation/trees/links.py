@@ -1,0 +1,52 @@
+"""The boosting libraries' link functions, to the last bit.
+
+A cutoff is often one of a model's own predictions, which many draws then equal exactly. So these
+call the C library's `exp` and `log`, as the libraries do; NumPy's vector versions round otherwise.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from polarsqps.arrays import Floats, Singles
+from polarsqps.compiled import kernel
+
+
+@kernel
+def exponential(values: NDArray[Any]) -> NDArray[Any]:
+    """In the precision of its argument."""
+    result = np.empty_like(values)
+    for at in range(len(values)):
+        repeats = at > 0 and values[at] == values[at - 1]
+        result[at] = result[at - 1] if repeats else math.exp(values[at])
+    return result
+
+
+@kernel
+def logarithm(value: np.float32) -> float:
+    return math.log(value)
+
+
+def logistic(totals: Floats, slope: float) -> Floats:
+    return 1 / (1 + exponential(-slope * totals))
+
+
+def clamped_logistic(totals: Singles) -> Singles:
+    one = np.float32(1)
+    return one / (exponential(np.minimum(-totals, np.float32(88.7))) + one)
+
+
+def as_cutoff(decide: Callable[[Floats], NDArray[Any]]) -> Callable[[Floats], NDArray[Any]]:
+    """A decision that turns true just above zero, as a comparison that gives the same answers."""
+    low, high = 0, int(np.float64(1).view(np.int64))
+    while high - low > 1:
+        middle = (low + high) // 2
+        turned = decide(np.array([middle]).view(np.float64))[0]
+        low, high = (low, middle) if turned else (middle, high)
+    cutoff = np.int64(low).view(np.float64)
+    return lambda totals: totals > cutoff

@@ -1,0 +1,73 @@
+"""Two operations on 32 draws at once, in LLVM's portable vector types.
+
+LLVM lowers them to whatever the CPU has, down to scalar code, with the same results. Neither checks
+its bounds: each touches 32 elements from the place that it is given.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+WORD = 32
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, WORD), ir.Undefined)
+    first = builder.insert_element(empty, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), WORD)(None))
+
+
+def _array(context: Any, builder: Any, signature: Any, args: Any, place: int) -> Any:
+    return context.make_array(signature.args[place])(context, builder, args[place])
+
+
+def _vector_at(builder: Any, array: Any, at: Any, element: Any) -> Any:
+    return builder.bitcast(builder.gep(array.data, [at]), ir.VectorType(element, WORD).as_pointer())
+
+
+@intrinsic
+def at_most(typing: Any, values: Any, at: Any, limit: Any) -> Any:
+    """Bit s is `values.flat[at + s] <= limit`, for contiguous float32."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array = _array(context, builder, signature, args, 0)
+        vector = builder.load(_vector_at(builder, array, args[1], ir.FloatType()), align=4)
+        flags = builder.fcmp_ordered("<=", vector, _splat(builder, args[2]))
+        return builder.bitcast(flags, ir.IntType(WORD))
+
+    return types.uint32(values, types.intp, types.float32), generate
+
+
+@intrinsic
+def add_leaves(
+    typing: Any, start: Any, values: Any, places: Any, masks: Any, word: Any, out: Any, at: Any
+) -> Any:
+    """`out.flat[at + s]` is `start` plus, in order and in `start`'s precision, each `values[i]`
+    for which bit s of `masks[places[i] + word]` is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values, places, masks, out = (
+            _array(context, builder, signature, args, k) for k in (1, 2, 3, 5)
+        )
+        single = signature.args[0] == types.float32
+        totals = cgutils.alloca_once_value(builder, _splat(builder, args[0]))
+        with cgutils.for_range(builder, values.nitems) as loop:
+            value = builder.load(builder.gep(values.data, [loop.index]))
+            value = builder.fptrunc(value, ir.FloatType()) if single else value
+            place = builder.add(builder.load(builder.gep(places.data, [loop.index])), args[4])
+            bits = builder.load(builder.gep(masks.data, [place]))
+            before = builder.load(totals)
+            after = builder.fadd(before, _splat(builder, value))
+            chosen = builder.bitcast(bits, ir.VectorType(ir.IntType(1), WORD))
+            builder.store(builder.select(chosen, after, before), totals)
+        result = builder.load(totals)
+        result = builder.fpext(result, ir.VectorType(ir.DoubleType(), WORD)) if single else result
+        builder.store(result, _vector_at(builder, out, args[6], ir.DoubleType()), align=8)
+        return context.get_dummy_value()
+
+    return types.none(start, values, places, masks, types.intp, out, types.intp), generate
