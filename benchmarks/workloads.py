@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 from lightgbm import LGBMClassifier
 from numpy.typing import NDArray
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LogisticRegression
 from sklearn.neural_network import MLPClassifier
 from xgboost import XGBClassifier
@@ -54,14 +55,20 @@ def function() -> Workload:
 
 
 def forest() -> Workload:
-    model = pq.datasets.narita_yata(10_000).model
-    greedy = pq.Policy(pl.col("mu1") >= pl.col("mu0"), model.scores)
+    """Narita and Yata's inputs and pilot size, with forests of 100 trees grown to full depth."""
 
     def table(rows: int) -> pl.DataFrame:
         return pq.datasets.narita_yata(rows).frame.drop("y", "d", "z")
 
+    pilot = pq.datasets.narita_yata(1600, variant="B", seed=1).frame
+    mu0, mu1 = (
+        RandomForestRegressor(n_jobs=-1, random_state=0).fit(arm.drop("y", "d", "z"), arm["y"])
+        for arm in pilot.iter_slices(800)
+    )
+    greedy = pq.Policy(pl.col("mu1") >= pl.col("mu0"), {"mu0": mu0, "mu1": mu1})
+
     def on_array(x: NDArray[Any]) -> NDArray[Any]:
-        return model.scores["mu1"].predict(x) >= model.scores["mu0"].predict(x)
+        return mu1.predict(x) >= mu0.predict(x)
 
     return Workload(table, 10_000, greedy, on_array, 0.1, 400, 300)
 

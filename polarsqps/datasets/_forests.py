@@ -16,6 +16,8 @@ from polarsqps.models.policy import Policy
 
 NAMES = [f"x{k}" for k in range(1, 101)]
 PILOT_ROWS = 1_600  # the 80% of the pilot trial that trains the forests
+# The paper does not give its forests' settings. This depth keeps about as many rows as it does.
+DEPTH = 5
 
 
 class _World(NamedTuple):
@@ -90,6 +92,6 @@ def _world(seed: int) -> _World:
     pilot = pl.DataFrame(x, schema=NAMES, orient="row")
     forests = {}
     for name, arm in (("mu0", ~z), ("mu1", z)):
-        forest = ensemble.RandomForestRegressor(random_state=seed, n_jobs=-1)
+        forest = ensemble.RandomForestRegressor(max_depth=DEPTH, random_state=seed, n_jobs=-1)
         forests[name] = forest.fit(pilot.filter(arm), y[arm])
     return _World(root, baseline, gains, forests)

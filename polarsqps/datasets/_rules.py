@@ -16,7 +16,7 @@ def eligibility(n: int = 10_000, *, effect: float = 2.0, seed: int = 0) -> Datas
     n, rng = start(n, seed)
     income, need = rng.lognormal(10.3, 0.5, n), rng.normal(50, 10, n)
     rule = (pl.col("income") <= 30_000) & (pl.col("need") >= 45)
-    baseline = np.log(income / 30_000) - (need - 50) / 20
+    baseline = (need - 50) / 20 - np.log(income / 30_000)
     return _study(pl.DataFrame({"income": income, "need": need}), rule, baseline, effect, rng)
 
 

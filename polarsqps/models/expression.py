@@ -16,7 +16,7 @@ from polarsqps.models.protocol import Evaluator, not_linear
 from polarsqps.models.rule import Rule, ScreenedRule
 from polarsqps.models.scorer import Scorer
 from polarsqps.models.scores import FittedScore, Score
-from polarsqps.models.syntax import Syntax
+from polarsqps.models.syntax import Syntax, calls_python
 from polarsqps.simulation.balls import Balls
 from polarsqps.simulation.options import Options, read_inputs
 
@@ -53,7 +53,10 @@ class ExpressionModel:
         self.categorical = rule_checks.text_used_as_text(self._syntax, schema).union(
             *(score.categorical for score in self._scores.values())
         )
-        rule_checks.require_row_wise(expr, self._syntax, schema)
+        # polars remembers the first types that it gives a Python function, so they must be final.
+        final = not scores and all(schema[name] == pl.Float64 for name in self._read)
+        if final or not calls_python(expr):
+            rule_checks.require_row_wise(expr, self._syntax, schema)
 
     def _names(self, inputs: tuple[str, ...] | None, schema: pl.Schema) -> tuple[str, ...]:
         if self._syntax is not None:
@@ -96,7 +99,7 @@ def _check_network(score: Score | None, sample: Balls) -> None:
     if ((answers < 0) | (answers > 1)).any():
         raise ModelError(
             f"The {score.predictor.title} gives values outside [0, 1], as a regressor or a logit "
-            f"does, so they are not yet a decision. Say how they were used: {policy.format(' >= 0')}."
+            f"does, so they are not a decision. Say how they were used: {policy.format(' >= 0')}."
         )
     if ((answers > 0) & (answers < 1)).any():
         warn(

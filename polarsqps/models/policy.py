@@ -46,7 +46,7 @@ class Fitted:
         model: The fitted model.
         inputs: Its columns, in the order of training. They replace any names that it has.
         treat: The label that means "treat". As the algorithm, the model then recommends treatment
-            where it predicts that label; as a classifier's score, it gives that label's probability.
+            where it predicts that label. A classifier's score is that label's probability.
     """
 
     model: Any

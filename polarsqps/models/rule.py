@@ -59,7 +59,7 @@ class Rule(Evaluator):
     def batch_points(self) -> int:
         if self._slow:
             # A library's `predict` spends from 0.2 to 20 ms on checks and threads at each call.
-            return 4 * protocol.BATCH_VALUES // max(8, len(self.inputs))
+            return min(protocol.BATCH_VALUES // 2, 16 * protocol.BATCH_VALUES // len(self.inputs))
         if self._scores:
             return protocol.BATCH_VALUES // max(2, len(self._names))
         return 2 * super().batch_points  # a query costs more to start than a call

@@ -37,7 +37,7 @@ class Plane(NamedTuple):
 
 @dataclass(frozen=True)
 class Linear:
-    """The index `weights @ x + intercept`: a prediction, a probability's log odds, or a decision."""
+    """`weights @ x + intercept`: a prediction, a probability's log odds, or a decision's sign."""
 
     weights: Floats
     intercept: float

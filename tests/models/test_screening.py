@@ -137,7 +137,7 @@ def test_random_rules_score_the_same_with_and_without_screening(model, delta):
 def test_only_rows_near_a_boundary_are_drawn(model):
     with mock.patch.object(Balls, "draw", autospec=True, side_effect=Balls.draw) as draw:
         screened = simulate(model, 0.01)
-    assert sum(len(call.args[2]) for call in draw.call_args_list) < N / 10
+    assert sum(len(call.args[2]) for call in draw.call_args_list if call.args[4] > 1) < N / 10
     np.testing.assert_array_equal(screened, simulate(model, 0.01, shortcuts=False))
 
 

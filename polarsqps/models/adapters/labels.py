@@ -22,7 +22,7 @@ class Labels:
     strict: bool = False  # the model's library refuses labels that it has not seen
 
     def codes(self, column: pl.Series) -> Floats:
-        """Each value's position among the trained ones, else NaN; or the values, if they are codes."""
+        """Each value's position among the trained ones, else NaN. Codes stay as they are."""
         if self.values is None:
             return floats(column)
         places = self._places(column)

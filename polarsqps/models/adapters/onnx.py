@@ -50,19 +50,19 @@ class Adapter(Predictor):
         rest = iter(self.inputs)
         self._columns = [[next(rest) for _ in range(width or spare)] for width in widths]
         for feed, columns in zip(self._feeds, self._columns, strict=True):
-            if _dtype(feed).kind == "O":
+            if _dtype(feed).kind != "f":  # integers may well be codes, and the graph does not say
                 self.labels.update(dict.fromkeys(columns, Labels()))
         self._read_outputs()
 
     def _width(self, feed: Any) -> int | None:
         if len(feed.shape) > 2 or not feed.type.startswith("tensor("):
             raise ModelError(
-                f"The ONNX input {feed.name!r} is not a table of features. Feed it in a pq.Function."
+                f"The ONNX input {feed.name!r} is not a matrix. Feed it in a pq.Function."
             )
         if feed.shape and isinstance(feed.shape[0], int):
             raise ModelError(
-                f"The ONNX input {feed.name!r} takes exactly {feed.shape[0]} rows. Export the model "
-                "with a batch axis that is free."
+                f"The ONNX input {feed.name!r} takes exactly {feed.shape[0]} rows. Export the "
+                "model with a batch axis that is free."
             )
         width = feed.shape[1] if len(feed.shape) == 2 else 1
         return width if isinstance(width, int) else None
@@ -178,7 +178,7 @@ def _tensor(points: Points, columns: list[str], dtype: np.dtype[Any]) -> NDArray
         gaps = np.isnan(values) if dtype.kind != "f" else np.False_
     if gaps.any():
         raise DataError(
-            f"Column {columns[int(gaps.any(axis=0).argmax())]!r} has missing values, which the ONNX "
-            "model's input cannot hold. Fill them as they were filled for training."
+            f"Column {columns[int(gaps.any(axis=0).argmax())]!r} has missing values, which the "
+            "ONNX model's input cannot hold. Fill them as they were filled for training."
         )
     return np.ascontiguousarray(np.rint(values) if dtype.kind in "iu" else values, dtype)

@@ -11,21 +11,15 @@ from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, Stan
 from polarsqps.models.adapters.base import Output
 from polarsqps.simulation.linear import Linear
 
-# The classes whose `predict` is the linear index, or its sign.
-_PREDICTORS = (
-    "LinearModel",
-    "LinearClassifierMixin",
-    "BaseSGDRegressor",
-    "RidgeClassifierMixin",
-    "_RidgeClassifierMixin",
-)
+_LINEAR = ("sklearn.linear_model.", "sklearn.svm.")
 
 
 def read(model: Any, output: Output, place: int) -> Linear | None:
     *scalers, final = [step for _, step in model.steps] if type(model) is Pipeline else [model]
     kind = type(final)
-    owner = getattr(kind.predict, "__qualname__", "").partition(".")[0]
-    if not kind.__module__.startswith("sklearn.") or owner not in _PREDICTORS:
+    if not kind.__module__.startswith(_LINEAR) or "_glm" in kind.__module__:
+        return None
+    if not hasattr(final, "coef_") or hasattr(final, "kernel"):
         return None
     logistic = kind.__name__.startswith("LogisticRegression")
     if output == "probability" and not (logistic or getattr(final, "loss", None) == "log_loss"):

@@ -34,14 +34,13 @@ _AS_SUMMED = (
     "pseudohubererror",
     "quantileerror",
 )
-_ONE = np.float32(1)
 # For each objective: from the base score to the sum's start, and from the sum to the prediction.
 _OBJECTIVES: dict[str, tuple[Any, Any]] = {
     **{f"reg:{name}": (np.float32, np.asarray) for name in _AS_SUMMED},
     **{f"rank:{name}": (np.float32, np.asarray) for name in ("pairwise", "ndcg", "map")},
     **dict.fromkeys(
         ("binary:logistic", "reg:logistic"),
-        (lambda p: -links.logarithm(_ONE / p - _ONE), links.clamped_logistic),
+        (links.log_odds, links.clamped_logistic),
     ),
     **dict.fromkeys(
         ("count:poisson", "reg:gamma", "reg:tweedie"), (links.logarithm, links.exponential)
@@ -92,7 +91,7 @@ class Adapter(Predictor):
             return Labels()
         raise ModelError(
             f"The {self.title} does not hold the names of the categories of {self.inputs[at]!r} in "
-            "a form that can be read. Cast the column to a pl.Enum of them, in the order of training."
+            "a readable form. Cast the column to a pl.Enum of them, in the order of training."
         )
 
     def predict(self, points: Points) -> NDArray[Any]:
@@ -111,7 +110,7 @@ class Adapter(Predictor):
             self._native and self._objective == "multi:softmax"
         ):
             raise ModelError(
-                f"With {self._objective} the {self.title} gives no probabilities to use as a score. "
+                f"With {self._objective} the {self.title} gives no probability for a score. "
                 "Pass it as the model itself, or compute the score in a pq.Function."
             )
         if not self._native:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polarsqps.arrays import Floats, Indices
+from polarsqps.arrays import Flags, Floats, Indices
 from polarsqps.columns import floats
 from polarsqps.simulation import intervals
 from polarsqps.simulation.balls import Balls, Points
@@ -52,7 +52,7 @@ class Forest:
             self._sums[name] = slice(count, count := count + len(member.link.sums))
         self._tables = pack(parts)
 
-    def _geometry(self, balls: Balls) -> tuple[Any, ...]:
+    def _geometry(self, balls: Balls) -> tuple[Floats, Flags, Floats, Floats]:
         if self not in balls.memo:
             columns = [encode(balls.held[name]) for name, encode in self._fixed]
             balls.memo[self] = np.array(columns, np.float64).reshape(len(columns), len(balls))

@@ -159,8 +159,8 @@ def bounds(
         for which in range(len(t.sums)):
             first, last, k, single = t.sums[which]
             low = high = t.starts[which]
-            for tree in range(first, last):
-                low, high = low + extremes[k, u64(tree), 0], high - extremes[k, u64(tree), 1]
+            for at in range(first, last):
+                low, high = low + extremes[k, u64(at), 0], high - extremes[k, u64(at), 1]
                 if single:
                     low, high = np.float64(f32(low)), np.float64(f32(high))
             out[0, which, ball], out[1, which, ball] = low, high
@@ -296,7 +296,7 @@ def evaluate(
     t: Tables, drawn: Floats, place: Indices, rows: Indices, keys: Keys, centres: Floats,
     free: Flags, radii: Floats, fixed: Floats, first: int, count: int,
 ) -> Floats:  # fmt: skip
-    """(sums, len(rows) * count): each sum at each draw. `drawn` is filled as `sampler.fill` does."""
+    """(sums, len(rows) * count): each sum at each draw. `drawn` is filled as by `fill`."""
     p = len(radii)
     ends, box, lists, sizes = _room(t, p + len(fixed))
     tiles = (count + TILE - 1) // TILE

@@ -32,6 +32,10 @@ def logarithm(value: np.float32) -> float:
     return math.log(value)
 
 
+def log_odds(probability: np.float32) -> float:
+    return -logarithm(np.float32(1) / probability - np.float32(1))
+
+
 def logistic(totals: Floats, slope: float) -> Floats:
     return 1 / (1 + exponential(-slope * totals))
 

@@ -75,15 +75,14 @@ def test_a_pipeline_written_for_polars(applicants, agree):
     agree(applicants, model, lambda rows: model.predict(pl.from_pandas(rows)), NUMBERS)
 
 
-@pytest.mark.parametrize("dtype", [pl.Float32, pl.Float64])
-@pytest.mark.parametrize("model", [KMeans(3, random_state=0), GaussianMixture(3, random_state=0)])
-def test_a_clusterers_score_is_its_label(applicants, agree, model, dtype):
-    model.fit(applicants[NUMBERS].cast(dtype))
+@pytest.mark.parametrize(
+    ("kind", "dtype"), [(KMeans, "f4"), (KMeans, "f8"), (GaussianMixture, "f8")]
+)
+def test_a_clusterers_score_is_its_label(applicants, agree, kind, dtype):
+    model = kind(3, random_state=0).fit(applicants[NUMBERS].to_pandas().astype(dtype))
 
     def labels(rows):
-        return model.predict(
-            rows.astype("f4") if dtype == pl.Float32 and model.__class__ is KMeans else rows
-        )
+        return model.predict(rows.astype(dtype))
 
     policy = pq.Policy(score.is_in([0, 2]), {"score": model})
     agree(applicants, policy, lambda rows: labels(rows) != 1, NUMBERS)

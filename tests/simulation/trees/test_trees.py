@@ -148,7 +148,9 @@ def test_random_ensembles_score_the_same_with_and_without_shortcuts(path_of, mak
         squashed = pl.col("s").cast(float) / (1 + pl.col("s").cast(float).abs()) / 2 + 0.5
         # A cutoff that is one of the model's own answers, so that ties are common.
         seen = []
-        spy = pl.col("s").map_batches(lambda s: seen.append(s) or s * 0, is_elementwise=True)
+        spy = pl.col("s").map_batches(
+            lambda s: seen.append(s) or s * 0, pl.self_dtype(), is_elementwise=True
+        )
         frame.qps.simulate(pq.Policy(spy, {"s": model}), 0.1, draws=1, shortcuts=False)
         rule = squashed if use == "value" else pl.col("s") >= seen[-1].sort()[30]
         model = pq.Policy(rule, {"s": model})
@@ -210,7 +212,7 @@ class Contrary(ensemble.RandomForestClassifier):
         xgboost.XGBClassifier(n_estimators=3, booster="dart", rate_drop=0.5),
         xgboost.XGBClassifier(n_estimators=3, booster="gblinear"),
         xgboost.XGBClassifier(n_estimators=3, missing=0.0),
-        xgboost.XGBClassifier(n_estimators=3, objective="binary:hinge"),
+        xgboost.XGBClassifier(n_estimators=20, objective="binary:hinge"),
     ],
     ids=lambda model: type(model).__name__,
 )
