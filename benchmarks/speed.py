@@ -28,9 +28,9 @@ def plain_scores(work: Workload, rows: NDArray[Any], scales: NDArray[Any]) -> ND
     return np.concatenate(means)
 
 
-def best_seconds(*jobs: Callable[[], Any]) -> list[float]:
-    """Each job's best of five. They take turns, so that a busy spell slows them all."""
-    rounds = [[timeit.timeit(job, number=1) for job in jobs] for _ in range(5)]
+def best_seconds(repeats: int, *jobs: Callable[[], Any]) -> list[float]:
+    """Each job's best time. They take turns, so that a busy spell slows them all."""
+    rounds = [[timeit.timeit(job, number=1) for job in jobs] for _ in range(repeats)]
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
@@ -46,10 +46,10 @@ def report(name: str, work: Workload) -> str:
     gap = np.abs(scores[: len(sample)] - plain_scores(work, sample, scales)).max()
     if gap > 6 * np.sqrt(0.5 / work.draws):
         raise SystemExit(f"{name}: scores differ from the plain simulation's by {gap:.3f}")
-    time, plain, longer = best_seconds(
-        ours, lambda: plain_scores(work, sample, scales), lambda: ours(larger)
-    )
-    ratio, growth = (plain / len(sample)) / (time / work.rows), longer / time
+    time, plain = best_seconds(5, ours, lambda: plain_scores(work, sample, scales))
+    # Ten runs on the table last as long as one on the larger, and so meet as much noise.
+    ten, longer = best_seconds(2, lambda: [ours() for _ in range(10)], lambda: ours(larger))
+    ratio, growth = (plain / len(sample)) / (time / work.rows), 10 * longer / ten
     kept = np.mean((scores > 0) & (scores < 1))
     return (
         f"| {name} | {work.rows:,} | {work.delta:g} | {work.draws:,} | {kept:.0%} | {time:.2f} "
