@@ -11,22 +11,27 @@ from polarsqps import namespace as _namespace  # noqa: F401
 from polarsqps.errors import (
     ArgumentError,
     DataError,
+    EngineError,
     EstimationError,
     FormulaError,
     MissingLibraryError,
     ModelError,
     QPSError,
     QPSWarning,
+    StorageError,
 )
 from polarsqps.estimators.iv.result import IVResult, IVResults
 from polarsqps.models.function import Function
 from polarsqps.models.policy import Fitted, Policy
+from polarsqps.models.sql import sql
+from polarsqps.routes import install_sql, on_dask, on_duckdb
 
 __version__ = version("polarsqps")
 
 __all__ = [
     "ArgumentError",
     "DataError",
+    "EngineError",
     "EstimationError",
     "Fitted",
     "FormulaError",
@@ -38,5 +43,10 @@ __all__ = [
     "Policy",
     "QPSError",
     "QPSWarning",
+    "StorageError",
     "datasets",
+    "install_sql",
+    "on_dask",
+    "on_duckdb",
+    "sql",
 ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from pathlib import Path
+from queue import SimpleQueue
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -33,6 +34,14 @@ class EstimationError(QPSError, ValueError):
     """The rows at hand do not identify what was asked for."""
 
 
+class EngineError(QPSError, ValueError):
+    """The engine that was asked for cannot do this."""
+
+
+class StorageError(QPSError, OSError):
+    """An output cannot be written, or would replace something."""
+
+
 class MissingLibraryError(QPSError, ImportError):
     """An optional library is not installed."""
 
@@ -41,8 +50,15 @@ class QPSWarning(UserWarning):
     """The result stands, but read it with care."""
 
 
+# In a Dask worker this holds one queue, where warnings wait to be sent to the user's own process.
+outboxes: list[SimpleQueue[str]] = []
+
+
 def warn(message: str) -> None:
     """Issue a `QPSWarning` that points at the first caller outside the package."""
+    if outboxes:
+        outboxes[0].put(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
@@ -10,11 +11,58 @@ import polars as pl
 
 if TYPE_CHECKING:
     from polarsqps.estimators.iv.result import IVResult, IVResults
+    from polarsqps.sources.table import Table
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 
 
-class QPSNamespace(Generic[Frame]):
+class Estimators(ABC):
+    """The methods that work the same wherever the rows lie."""
+
+    @abstractmethod
+    def _table(self) -> Table: ...
+
+    def iv(
+        self,
+        formula: str,
+        *,
+        cov: Literal["robust", "unadjusted", "clustered"] = "robust",
+        cluster: str | Sequence[str] | None = None,
+        weights: str | None = None,
+        absorb: str | Sequence[str] | None = None,
+        saturate: bool = False,
+        level: float = 0.95,
+        engine: Literal["auto", "linearmodels", "streaming"] = "auto",
+        context: Mapping[str, Any] | None = None,
+    ) -> IVResult | IVResults:
+        """Estimate an effect by 2SLS on the rows with 0 < QPS < 1, controlling for the QPS.
+
+        Args:
+            formula: As in `"y ~ x + [d ~ z] | qps(model, delta=0.1)"`: outcome `y`, control `x`,
+                treatment `d`, recommendation `z`. `qps(...)` takes the arguments of `simulate`;
+                a column of scores may stand in its place. Without brackets the fit is OLS.
+            cov: The covariance: "robust" (HC0) or "unadjusted". `cluster` makes it "clustered".
+            cluster: One or two columns to cluster by.
+            weights: A column of weights.
+            absorb: Columns whose fixed effects are absorbed.
+            saturate: Control for a dummy for each value of the score, not for the score itself.
+            level: The confidence intervals' level.
+            engine: "streaming" never holds all the kept rows; "auto" picks it when they are many.
+            context: Names for the formula to use, ahead of the caller's own.
+
+        Returns:
+            One result, or a sequence of them for several outcomes or a list of deltas.
+        """
+        from polarsqps.estimators.iv.settings import read_settings
+        from polarsqps.formula.scope import names_in_scope
+        from polarsqps.jobs.iv import run_iv
+
+        settings = read_settings(cov, cluster, weights, absorb, saturate, level, engine)
+        scope = names_in_scope(context, sys._getframe(1))
+        return run_iv(self._table(), formula, settings, scope)
+
+
+class QPSNamespace(Estimators, Generic[Frame]):
     """What `frame.qps` offers."""
 
     def __init__(self, frame: Frame) -> None:
@@ -43,9 +91,9 @@ class QPSNamespace(Generic[Frame]):
         row's inputs (Narita and Yata, 2021).
 
         Args:
-            model: The algorithm: a polars expression, a fitted classifier, a `Policy`, a function
-                of a polars frame, or a `Function`. It gives a decision or the probability of
-                recommending treatment.
+            model: The algorithm: a polars expression, `sql(...)`, a fitted classifier, a `Policy`,
+                a function of a polars frame, or a `Function`. It gives a decision or the
+                probability of recommending treatment.
             delta: The ball's radius δ, in standard deviations. A list adds a column for each.
             draws: Points for each row, S; or "exact", for a single linear inequality.
             seed: With the row's position or id, it fixes the row's draws.
@@ -81,43 +129,10 @@ class QPSNamespace(Generic[Frame]):
         )
         return simulate(self._frame, model, options)
 
-    def iv(
-        self,
-        formula: str,
-        *,
-        cov: Literal["robust", "unadjusted", "clustered"] = "robust",
-        cluster: str | Sequence[str] | None = None,
-        weights: str | None = None,
-        absorb: str | Sequence[str] | None = None,
-        saturate: bool = False,
-        level: float = 0.95,
-        engine: Literal["auto", "linearmodels"] = "auto",
-        context: Mapping[str, Any] | None = None,
-    ) -> IVResult | IVResults:
-        """Estimate an effect by 2SLS on the rows with 0 < QPS < 1, controlling for the QPS.
+    def _table(self) -> Table:
+        from polarsqps.sources.polars import PolarsTable
 
-        Args:
-            formula: As in `"y ~ x + [d ~ z] | qps(model, delta=0.1)"`: outcome `y`, control `x`,
-                treatment `d`, recommendation `z`. `qps(...)` takes the arguments of `simulate`;
-                a column of scores may stand in its place. Without brackets the fit is OLS.
-            cov: The covariance: "robust" (HC0) or "unadjusted". `cluster` makes it "clustered".
-            cluster: One or two columns to cluster by.
-            weights: A column of weights.
-            absorb: Columns whose fixed effects are absorbed.
-            saturate: Control for a dummy for each value of the score, not for the score itself.
-            level: The confidence intervals' level.
-            engine: What fits the model.
-            context: Names for the formula to use, ahead of the caller's own.
-
-        Returns:
-            One result, or a sequence of them for several outcomes or a list of deltas.
-        """
-        from polarsqps.estimators.iv.settings import read_settings
-        from polarsqps.formula.scope import names_in_scope
-        from polarsqps.jobs.iv import run_iv
-
-        settings = read_settings(cov, cluster, weights, absorb, saturate, level, engine)
-        return run_iv(self._frame, formula, settings, names_in_scope(context, sys._getframe(1)))
+        return PolarsTable(self._frame)
 
 
 pl.api.register_dataframe_namespace("qps")(QPSNamespace)

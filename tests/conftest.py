@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, settings
 import polarsqps as pq
 from polarsqps.simulation.options import read_options
 from polarsqps.simulation.simulator import Plan
-from polarsqps.sources.polars import measure
+from polarsqps.sources.polars import PolarsTable
 
 settings.register_profile(
     "quick",
@@ -96,6 +96,6 @@ def path_of():
 
     def path(frame, model, **options):
         plan = Plan.make(model, read_options(0.1, **options), frame.schema)
-        return measure(frame, plan).evaluator.path
+        return PolarsTable(frame).measure(plan).evaluator.path
 
     return path

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import copy
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import polars as pl
-from formulaic import SimpleFormula
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Term
 
@@ -30,99 +34,192 @@ class Undefined(Exception):
         self.rows, self.suspects = rows, suspects
 
 
-def build_design(spec: Specification, outcome: Term, rows: pl.DataFrame) -> Design:
-    """Levels, and what transforms such as `center` learn, come from these rows."""
-    terms = [outcome, *spec.exogenous, *spec.endogenous, *spec.instruments]
-    references = {word: spec.vocabulary.references[word] for word in spec.vocabulary.words(terms)}
-    data = pd.DataFrame({word: _column(rows[r.column], r) for word, r in references.items()})
-    # Treatments and instruments are each coded after the controls, so no category is spanned twice.
-    regressors, split = _matrix(spec, spec.exogenous, spec.endogenous, data)
-    instruments = regressors.take([])
-    if spec.instruments:
-        both, _ = _matrix(spec, spec.exogenous, spec.instruments, data)
-        instruments = both.take(range(split, len(both.names)))
-    y, _ = _matrix(spec, [outcome], [], data)
-    if len(y.names) != 1 or y.names[0] != spec.vocabulary.label(outcome):
-        raise DataError(
-            f"The outcome {spec.vocabulary.label(outcome)!r} is not one column of numbers. "
-            "Convert it, or compare it with one of its values."
-        )
-    return Design(
-        outcome=y,
-        exogenous=regressors.take(range(split)),
-        score=Block((spec.score.name,), floats(rows[spec.score.name])[:, None]),
-        endogenous=regressors.take(range(split, len(regressors.names))),
-        instruments=instruments,
-        intercept=any(term.degree == 0 for term in spec.exogenous),
-    )
+@dataclass(frozen=True, eq=False)
+class Designer:
+    """Builds one outcome's matrices. Levels and transforms are learned from the rows that it is
+    given, but for those that are fixed in `states` and `learned`."""
 
+    spec: Specification
+    outcome: Term
+    schema: pl.Schema
+    states: Mapping[str, Any] = field(default_factory=dict)  # of transforms, by their text
+    learned: Mapping[str, Any] = field(default_factory=dict)  # formulaic's ModelSpec for each part
 
-def _column(column: pl.Series, reference: Reference) -> Any:
-    dtype, name = column.dtype, column.name
-    numeric = checks.holds_numbers(dtype)
-    if reference.use != "category" and numeric:
-        return floats(column)
-    if reference.use != "category" and dtype == pl.String:
-        spelled = checks.spelled_numbers(column)
-        if spelled is not None and len(spelled):
-            raise checks.stored_as_text(name, f"If it holds categories, write C({name}).")
-    if dtype.is_nested() or dtype == pl.Object or (dtype.is_temporal() and reference.use == "term"):
-        raise DataError(
-            f"Column {name!r} has type {dtype}, which a formula cannot use as it is. Convert it to "
-            "numbers, or wrap a date in C(...) to get a dummy for each value."
-        )
-    if reference.use == "argument":
-        return to_pandas(column)
-    distinct = column.unique()
-    if len(distinct) > MAX_LEVELS:
-        raise DataError(
-            f"Column {name!r} has {len(distinct):,} levels, past the limit of {MAX_LEVELS:,} "
-            f"dummies. Pass absorb={name!r} instead."
-        )
-    if dtype.is_float() and (distinct == distinct.cast(pl.Int64, strict=False)).all(
-        ignore_nulls=False
-    ):
-        return column.cast(pl.Int64).to_numpy()  # so that 2.0 is labelled like 2
-    if numeric:
-        return column.to_numpy()
-    return to_pandas(column, distinct.sort().cast(pl.String).to_list())
+    @property
+    def _parts(self) -> dict[str, tuple[Sequence[Term], Sequence[Term]]]:
+        """Treatments and instruments are each coded after the controls, so that no category is
+        spanned twice."""
+        spec = self.spec
+        parts = {"outcome": ([self.outcome], ()), "regressors": (spec.exogenous, spec.endogenous)}
+        return {
+            **parts,
+            **({"instruments": (spec.exogenous, spec.instruments)} if spec.instruments else {}),
+        }
 
+    @cached_property
+    def _terms(self) -> list[Term]:
+        spec = self.spec
+        return [self.outcome, *spec.exogenous, *spec.endogenous, *spec.instruments]
 
-def _matrix(
-    spec: Specification, first: Sequence[Term], second: Sequence[Term], data: pd.DataFrame
-) -> tuple[Block, int]:
-    """The columns of both lists of terms, and how many belong to the first."""
-    label = spec.vocabulary.label
-    if repeated := [label(term) for term in second if term in first]:
-        raise FormulaError(
-            f"{checks.listed(repeated)} stands both inside and outside the brackets, so it is "
-            "collinear with itself. Keep it in one place."
+    @cached_property
+    def expressions(self) -> list[str]:
+        """The factors that are Python code."""
+        factors = (factor for term in self._terms for factor in term.factors)
+        return list(dict.fromkeys(f.expr for f in factors if f.eval_method.value == "python"))
+
+    @cached_property
+    def _references(self) -> dict[str, Reference]:
+        vocabulary = self.spec.vocabulary
+        return {word: vocabulary.references[word] for word in vocabulary.words(self._terms)}
+
+    @cached_property
+    def plain(self) -> bool:
+        """Whether every term is a product of numeric columns, which needs no formulaic."""
+        columns = {reference.column for reference in self._references.values()}
+        factors = {factor.expr for term in self._terms if term.degree for factor in term.factors}
+        return factors <= self._references.keys() and all(
+            checks.holds_numbers(self.schema[name]) for name in columns - {self.spec.score.name}
         )
-    formula = SimpleFormula([*first, *second], _ordering="none")
-    gaps: set[int] = set()
-    try:
-        with (
-            np.errstate(all="ignore"),
-            warnings.catch_warnings(action="ignore", category=FutureWarning),
-        ):
-            matrix = formula.get_model_matrix(
-                data, context=spec.vocabulary.objects, drop_rows=gaps, output="numpy"
+
+    @property
+    def width(self) -> int:
+        return sum(len(spec.column_names) for spec in self.learned.values()) or len(self._terms)
+
+    def data(self, rows: pl.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame(
+            {word: self._column(rows[r.column], r) for word, r in self._references.items()},
+            copy=False,
+        )
+
+    def frozen(self, rows: pl.DataFrame) -> Designer:
+        """Levels fixed at those of these rows."""
+        data = self._checked(rows)
+        return replace(self, learned={part: self._matrix(part, data)[2] for part in self._parts})
+
+    def build(self, rows: pl.DataFrame) -> Design:
+        label = self.spec.vocabulary.label
+        for first, second in self._parts.values():
+            if repeated := [label(term) for term in second if term in first]:
+                raise FormulaError(
+                    f"{checks.listed(repeated)} stands both inside and outside the brackets, so it "
+                    "is collinear with itself. Keep it in one place."
+                )
+        if self.plain:
+            blocks = {part: self._products(part, rows) for part in self._parts}
+        else:
+            data = self.data(rows) if self.learned else self._checked(rows)
+            blocks = {part: self._matrix(part, data)[:2] for part in self._parts}
+        outcome, exogenous, endogenous = blocks["outcome"][0], *blocks["regressors"]
+        if outcome.names != (label(self.outcome),):
+            raise DataError(
+                f"The outcome {label(self.outcome)!r} is not one column of numbers. Convert it, "
+                "or compare it with one of its values."
             )
-        values = np.asarray(matrix, dtype=np.float64)
-    except (FormulaicError, ValueError, TypeError, IndexError) as error:
-        if not 0 < len(gaps) <= len(data) or max(gaps) >= len(data):
-            raise FormulaError(
-                f"A term of the formula could not be computed: {label(error)} Terms may use "
-                "columns, functions and constants; put any other array in a column of the frame."
-            ) from error
-    if gaps:
-        calls = [f for term in formula for f in term.factors if f.eval_method.value == "python"]
-        raise Undefined(sorted(gaps), [label(factor.expr) for factor in calls])
-    names = tuple(label(name) for name in matrix.model_spec.column_names)
-    if np.isinf(values).any():
-        culprit = names[int(np.isinf(values).any(axis=0).argmax())]
-        raise DataError(
-            f"The term {culprit!r} has infinite values, as the log of zero does. Filter out those "
-            "rows or change the term."
+        score = self.spec.score.name
+        return Design(
+            outcome=outcome,
+            exogenous=exogenous,
+            score=Block((score,), floats(rows[score])[:, None]),
+            endogenous=endogenous,
+            instruments=blocks["instruments"][1] if self.spec.instruments else outcome.take([]),
+            intercept=any(term.degree == 0 for term in self.spec.exogenous),
         )
-    return Block(names, values), sum(len(matrix.model_spec.term_indices[term]) for term in first)
+
+    def _products(self, part: str, rows: pl.DataFrame) -> tuple[Block, Block]:
+        def block(terms: Sequence[Term]) -> Block:
+            values = np.empty((len(terms), rows.height))
+            for target, term in zip(values, terms, strict=True):
+                words = [factor.expr for factor in term.factors if term.degree]
+                columns: list[Any] = [floats(rows[self._references[word].column]) for word in words]
+                target[:] = math.prod(columns[1:], start=columns[0]) if columns else 1.0
+            labels = (self.spec.vocabulary.label(t) if t.degree else "Intercept" for t in terms)
+            return Block(tuple(labels), values.T)
+
+        first, second = self._parts[part]
+        return block(() if part == "instruments" else first), block(second)
+
+    def _matrix(self, part: str, data: pd.DataFrame) -> tuple[Block, Block, Any]:
+        """The columns of the part's two lists of terms, and what formulaic learned."""
+        first, second = self._parts[part]
+        vocabulary, gaps = self.spec.vocabulary, set[int]()
+        spec = self.learned.get(part) or ModelSpec(
+            SimpleFormula([*first, *second], _ordering="none"),
+            output="numpy",
+            transform_state=copy.deepcopy(dict(self.states)),
+        )
+        try:
+            with (
+                np.errstate(all="ignore"),
+                warnings.catch_warnings(action="ignore", category=FutureWarning),
+            ):
+                matrix = spec.get_model_matrix(data, context=vocabulary.objects, drop_rows=gaps)
+            values = np.asarray(matrix, dtype=np.float64)
+        except (FormulaicError, ValueError, TypeError, IndexError) as error:
+            if not gaps or max(gaps) >= len(data):
+                raise uncomputable(vocabulary.label(error)) from error
+        if gaps:
+            raise Undefined(sorted(gaps), list(map(vocabulary.label, self.expressions)))
+        names = tuple(map(vocabulary.label, matrix.model_spec.column_names))
+        if np.isinf(values).any():
+            culprit = names[int(np.isinf(values).any(axis=0).argmax())]
+            raise DataError(
+                f"The term {culprit!r} has infinite values, as the log of zero does. Filter out "
+                "those rows or change the term."
+            )
+        split = sum(len(matrix.model_spec.term_indices[term]) for term in first)
+        return (
+            Block(names[:split], values[:, :split]),
+            Block(names[split:], values[:, split:]),
+            matrix.model_spec,
+        )
+
+    def _checked(self, rows: pl.DataFrame) -> pd.DataFrame:
+        """`data`, for rows that hold every level."""
+        for reference in self._references.values():
+            column = rows[reference.column]
+            if reference.use != "category" and column.dtype == pl.String:
+                spelled = checks.spelled_numbers(column)
+                if spelled is not None and len(spelled):
+                    advice = f"If it holds categories, write C({column.name})."
+                    raise checks.stored_as_text(column.name, advice)
+        return self.data(rows)
+
+    def _column(self, column: pl.Series, reference: Reference) -> Any:
+        dtype, name = column.dtype, column.name
+        numeric = checks.holds_numbers(dtype)
+        if reference.use != "category" and numeric:
+            return floats(column)
+        if (
+            dtype.is_nested()
+            or dtype == pl.Object
+            or (dtype.is_temporal() and reference.use == "term")
+        ):
+            raise DataError(
+                f"Column {name!r} has type {dtype}, which a formula cannot use as it is. Convert "
+                "it to numbers, or wrap a date in C(...) to get a dummy for each value."
+            )
+        if reference.use == "argument":
+            return to_pandas(column)
+        distinct = column.unique()
+        self.require_few(name, len(distinct))
+        whole = (
+            dtype.is_float() and distinct.eq_missing(distinct.cast(pl.Int64, strict=False)).all()
+        )
+        if numeric:
+            return (column.cast(pl.Int64) if whole else column).to_numpy()  # 2.0 is labelled like 2
+        return to_pandas(column, distinct.sort().cast(pl.String).to_list())
+
+    @staticmethod
+    def require_few(name: str, levels: int) -> None:
+        if levels > MAX_LEVELS:
+            raise DataError(
+                f"{name!r} has more levels than the limit of {MAX_LEVELS:,} dummies. Pass the "
+                "column as absorb=... instead."
+            )
+
+
+def uncomputable(cause: str) -> FormulaError:
+    return FormulaError(
+        f"A term of the formula could not be computed: {cause} Terms may use columns, functions "
+        "and constants; put any other array in a column of the frame."
+    )

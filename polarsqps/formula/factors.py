@@ -39,6 +39,10 @@ class Vocabulary(ast.NodeTransformer):
         self._text, self._columns, self._scope = text, columns, scope
         self._bound: set[str] = set()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Once the terms are rewritten, the caller's whole scope need not travel with them."""
+        return {**vars(self), "_scope": {}}
+
     def term(self, term: Term) -> Term:
         return Term([self._factor(factor) for factor in term.factors])
 

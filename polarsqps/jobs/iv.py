@@ -2,59 +2,82 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import polars as pl
 from formulaic.parser.types import Term
 
 from polarsqps import checks
-from polarsqps.arrays import Indices
-from polarsqps.columns import floats
-from polarsqps.errors import DataError, EstimationError, warn
-from polarsqps.estimators.iv.design import Design
-from polarsqps.estimators.iv.fit import fit
-from polarsqps.estimators.iv.prepare import prepare
+from polarsqps.errors import DataError, EngineError, EstimationError, warn
+from polarsqps.estimators.iv.prepare import cluster_notes
 from polarsqps.estimators.iv.result import IVResult, IVResults
 from polarsqps.estimators.iv.settings import Settings
-from polarsqps.estimators.sample import RowCounts, Sample
-from polarsqps.formula.design import Undefined, build_design
+from polarsqps.estimators.sample import RowCounts, Sample, Simulation
+from polarsqps.formula.design import Designer
 from polarsqps.formula.parse import Specification, parse
-from polarsqps.jobs.kept import Kept, keep
+from polarsqps.formula.score import Score
+from polarsqps.jobs.in_memory import fit_in_memory
+from polarsqps.jobs.rows import Losses, Selection
+from polarsqps.jobs.streaming import fit_streaming, require_streamable
+from polarsqps.simulation.simulator import Plan
+from polarsqps.sources.sieve import Sieve, Sifted
+from polarsqps.sources.table import Table
+
+# With more kept rows, "auto" streams. linearmodels takes about 600 bytes a row for three terms.
+MOST_IN_MEMORY = 250_000
 
 
 def run_iv(
-    frame: pl.DataFrame | pl.LazyFrame, formula: str, settings: Settings, scope: dict[str, Any]
+    table: Table, formula: str, settings: Settings, scope: dict[str, Any]
 ) -> IVResult | IVResults:
-    schema = frame.collect_schema()
-    spec = parse(formula, schema, scope)
-    _check_columns(spec, settings, schema)
-    columns = _columns(spec, settings, *spec.outcomes)
-    by_delta = [
-        [_fit_one(spec, outcome, kept, settings) for outcome in spec.outcomes]
-        for kept in keep(frame, columns, spec.score, settings.weights)
-    ]
-    fits = [result for same_outcome in zip(*by_delta, strict=True) for result in same_outcome]
+    spec = parse(formula, table.schema, scope)
+    _check_columns(spec, settings, table.schema)
+    score, plan = spec.score, None
+    if score.options is not None:
+        plan = Plan.make(score.model, score.options, table.schema)
+    spec = replace(spec, score=Score(score.name))  # designers may be sent to other machines
+    designers = [Designer(spec, outcome, table.schema) for outcome in spec.outcomes]
+    for designer in designers if settings.engine == "streaming" else ():
+        require_streamable(designer, settings)
+    columns = tuple(name for name in _columns(spec, settings, *spec.outcomes) if name != score.name)
+    sieve = Sieve(columns, score.name, settings.weights)
+    with table.sift(sieve, plan) as sifted:
+        checks.require_rows(int(sifted.tallies.total[0]))
+        fits = [
+            _fit_one(designer, sieve, sifted, place, settings, table.local)
+            for designer in designers
+            for place in range(len(sifted.tallies.total))
+        ]
     for note in dict.fromkeys(note for result in fits for note in result._notes):
         warn(note)
-    several = len(fits) > 1 or (spec.score.options is not None and spec.score.options.several)
+    several = len(fits) > 1 or (score.options is not None and score.options.several)
     return IVResults(fits) if several else fits[0]
 
 
-def _columns(spec: Specification, settings: Settings, *outcomes: Term) -> list[str]:
+def _columns(spec: Specification, settings: Settings, *outcomes: Term) -> tuple[str, ...]:
     others = [name for names in settings.columns.values() for name in names]
-    return list(dict.fromkeys([*spec.columns(outcomes), *others]))
+    return tuple(dict.fromkeys([*spec.columns(outcomes), *others]))
 
 
 def _check_columns(spec: Specification, settings: Settings, schema: pl.Schema) -> None:
+    score = spec.score
     for argument, names in settings.columns.items():
         checks.require_columns(names, schema, argument)
-        if spec.score.options is not None and spec.score.name in names:
+        if score.options is not None and score.name in names:
             raise DataError(
-                f"{argument} names {spec.score.name!r}, which is also the new score's name. Give "
+                f"{argument} names {score.name!r}, which is also the new score's name. Give "
                 "the score another, with qps(..., name=...)."
             )
+    for name in (*settings.cluster, *settings.absorb):
+        if schema[name].is_nested() or schema[name] == pl.Object:
+            raise DataError(
+                f"Column {name!r} has type {schema[name]}, which cannot label groups. "
+                "Use numbers or text."
+            )
+    if score.options is None:
+        checks.require_numbers(score.name, schema[score.name], "the score")
     if settings.weights is not None:
         checks.require_numbers(settings.weights, schema[settings.weights], "the weights")
     for word in spec.vocabulary.words(spec.outcomes):
@@ -63,66 +86,46 @@ def _check_columns(spec: Specification, settings: Settings, schema: pl.Schema) -
             checks.require_numbers(reference.column, schema[reference.column], "an outcome")
 
 
-def _fit_one(spec: Specification, outcome: Term, kept: Kept, settings: Settings) -> IVResult:
-    rows = _complete(kept.rows, _columns(spec, settings, outcome))
-    complete = rows.height
-    if settings.weights is not None:
-        rows = rows.filter(floats(rows[settings.weights]) > 0)
-        if rows.is_empty():
-            raise DataError(
-                f"The weights {settings.weights!r} are zero for all kept rows. Check them."
-            )
-    zero_weight = complete - rows.height
-    design, rows = _defined(spec, outcome, rows)
-    if settings.weights is not None:
-        design = replace(design, weights=floats(rows[settings.weights]))
-    if settings.cluster:
-        codes = [_codes(rows[name]) for name in settings.cluster]
-        design = replace(design, clusters=np.column_stack(codes))
-    groups = [_codes(rows[name]) for name in settings.absorb]
-    design, notes = prepare(design, groups, settings.saturate)
-    estimates = fit(design, settings.cov)
-    if len(settings.cluster) == 2 and (np.diag(estimates.covariance) < 0).any():
-        notes.append(
-            "Two-way clustering gave a negative variance, as it can with few clusters, so that "
-            "term has no standard error. Cluster by one column."
+def _fit_one(
+    designer: Designer, sieve: Sieve, sifted: Sifted, place: int, settings: Settings, local: bool
+) -> IVResult:
+    total, zeros, ones, kept = (int(counts[place]) for counts in vars(sifted.tallies).values())
+    simulation = _record(sifted, place)
+    if not kept:
+        where = f" at delta={simulation.delta:g}" if simulation else ""
+        raise EstimationError(
+            f"No row has 0 < QPS < 1{where}: of {total:,} rows, {zeros:,} score 0, {ones:,} "
+            f"score 1 and {total - zeros - ones:,} have no score. Raise delta, and check that "
+            "the model's cutoffs are in the units of the columns."
         )
-    missing = kept.total - kept.score_0 - kept.score_1 - zero_weight - rows.height
-    counts = RowCounts(kept.total, kept.score_0, kept.score_1, missing, zero_weight, rows.height)
-    sample = Sample(spec.formula, spec.score.name, counts, kept.simulation)
-    return IVResult(design, estimates, settings, sample, tuple(notes))
+    selection = Selection(sieve, place, _columns(designer.spec, settings, designer.outcome))
+    large = kept > MOST_IN_MEMORY or not local
+    found, engine = None, "streaming"
+    if settings.engine == "streaming" or (settings.engine == "auto" and large):
+        with suppress(*[EngineError] * (settings.engine == "auto")):
+            require_streamable(designer, settings)
+            found = fit_streaming(designer, selection, sifted, settings, losses := Losses())
+    if found is None:
+        engine = "linearmodels"
+        found = fit_in_memory(designer, selection, sifted, settings, losses := Losses())
+    design, estimates, notes = found
+    notes += cluster_notes(estimates.clusters, estimates.covariance)
+    missing = total - zeros - ones - losses.zero_weight - design.rows
+    counts = RowCounts(total, zeros, ones, missing, losses.zero_weight, design.rows)
+    sample = Sample(designer.spec.formula, sieve.score, counts, simulation)
+    return IVResult(design, estimates, replace(settings, engine=engine), sample, tuple(notes))
 
 
-def _complete(rows: pl.DataFrame, columns: list[str]) -> pl.DataFrame:
-    gaps = {name: rows[name].is_null().to_numpy() for name in columns if rows[name].has_nulls()}
-    complete = rows.filter(~np.any(list(gaps.values()), axis=0)) if gaps else rows
-    if complete.is_empty():
-        raise _all_missing(rows.height, sorted(gaps, key=lambda name: -gaps[name].sum()))
-    return complete
-
-
-def _defined(spec: Specification, outcome: Term, rows: pl.DataFrame) -> tuple[Design, pl.DataFrame]:
-    """The design over the rows for which every transform, such as a log, has a value."""
-    while True:
-        try:
-            return build_design(spec, outcome, rows), rows
-        except Undefined as undefined:
-            if len(undefined.rows) == rows.height:
-                raise _all_missing(rows.height, undefined.suspects) from None
-            rows = rows.filter(~np.isin(np.arange(rows.height), undefined.rows))
-
-
-def _all_missing(count: int, culprits: list[str]) -> EstimationError:
-    return EstimationError(
-        f"All {count:,} rows with 0 < QPS < 1 have a missing value, in {checks.listed(culprits)}. "
-        "Fill in those values or leave those terms out."
+def _record(sifted: Sifted, place: int) -> Simulation | None:
+    if (simulator := sifted.simulator) is None:
+        return None
+    options, layout = simulator.options, simulator.layout
+    return Simulation(
+        options.deltas[place],
+        None if options.exact else options.draws,
+        options.seed,
+        layout.scales,
+        layout.fixed,
+        layout.atoms,
+        simulator.evaluator.path,
     )
-
-
-def _codes(column: pl.Series) -> Indices:
-    if column.dtype.is_nested() or column.dtype == pl.Object:
-        raise DataError(
-            f"Column {column.name!r} has type {column.dtype}, which cannot label groups. "
-            "Use numbers or text."
-        )
-    return column.rank("dense").to_numpy().astype(np.int64) - 1

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,30 @@ from polarsqps.simulation.balls import Balls
 from polarsqps.simulation.halfspace import Form, NotLinear, Odds, Side
 from polarsqps.simulation.layout import Layout
 from polarsqps.simulation.linear import Plane
+from polarsqps.simulation.loop import settle
+from polarsqps.simulation.screening import Node
+
+
+def score_exactly(
+    evaluator: Evaluator, root: Node, leaves: Callable[[Any], Form], balls: Balls, scores: Floats
+) -> None:
+    """`leaves` gives every leaf but the moving inputs."""
+
+    @cache
+    def leaf(key: Any) -> Form:
+        return (
+            Plane(balls.centres[balls.axes[key]], {key: 1.0}) if key in balls.axes else leaves(key)
+        )
+
+    with np.errstate(all="ignore"):
+        try:
+            side = halfspace.form(root, leaf)
+        except NotLinear:
+            raise not_linear() from None
+        if not isinstance(side, Side):
+            raise not_linear()
+        scores[:] = halfspace.share_above(side.plane, balls)
+    settle(evaluator, balls, np.flatnonzero(np.isnan(scores)), scores)
 
 
 class ExactRule(Rule):
@@ -31,20 +56,13 @@ class ExactRule(Rule):
         self._tree = Translation(syntax, self.schema, self.moving)
 
     def screen(self, balls: Balls, scores: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
-        with np.errstate(all="ignore"):
-            try:
-                side = halfspace.form(self._tree.root, cache(lambda key: self._leaf(balls, key)))
-            except (NotLinear, *POLARS_ERRORS):
-                raise not_linear() from None
-            if not isinstance(side, Side):
-                raise not_linear()
-            scores[:] = halfspace.share_above(side.plane, balls)
-        self.settle(balls, np.flatnonzero(np.isnan(scores)), scores)
+        try:
+            score_exactly(self, self._tree.root, partial(self._leaf, balls), balls, scores)
+        except POLARS_ERRORS:
+            raise not_linear() from None
         return []
 
     def _leaf(self, balls: Balls, key: Any) -> Form:
-        if key in balls.axes:
-            return Plane(balls.centres[balls.axes[key]], {key: 1.0})
         if isinstance(key, int):
             expr = self._tree.fixed[key]
             rows = pl.DataFrame() if expr.meta.is_literal() else balls.to_polars()

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from polarsqps import checks
-from polarsqps.errors import ArgumentError, ModelError, warn
+from polarsqps.errors import ModelError, warn
 from polarsqps.models import rule_checks
 from polarsqps.models.exact import ExactRule
 from polarsqps.models.protocol import Evaluator, not_linear
@@ -36,16 +36,9 @@ class ExpressionModel:
         schema = pl.Schema({**schema, **dict.fromkeys(scores, pl.Float64())})
         self._read = self._names(inputs, schema)
         if not self._read:
-            raise ModelError(
-                "The model reads no column, so no input moves. If it is a plain randomised trial, "
-                'put its probability in a column p and fit "y ~ [d ~ z] | p".'
-            )
+            raise rule_checks.reads_nothing()
         checks.require_columns(self._read, schema, "the model")
-        if absent := [name for name in self._read if inputs is not None and name not in inputs]:
-            raise ArgumentError(
-                f"The model reads {checks.listed(absent)}, which inputs leaves out. An expression "
-                "needs no inputs; to hold a column fixed, name it in discrete=[...]."
-            )
+        rule_checks.require_listed(self._read, inputs)
         self._scores = {name: score for name, score in scores.items() if name in self._read}
         fed = [name for score in self._scores.values() for name in score.inputs]
         columns = [name for name in inputs or self._read if name not in scores]
@@ -79,7 +72,7 @@ class ExpressionModel:
         syntax = self._syntax if expr is self._expr else Syntax.of(expr)
         rule_checks.require_row_wise(expr, syntax, schema)
         if syntax is not None:
-            rule_checks.warn_of_equality(syntax, layout)
+            rule_checks.warn_of_equality(rule_checks.tested_for_equality(syntax), layout)
         _check_network(self._scores.get(ALONE), sample)
         if options.exact:
             if syntax is None:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from polarsqps.arrays import Floats, Indices
     from polarsqps.simulation.balls import Balls, Points
     from polarsqps.simulation.options import Options
+    from polarsqps.simulation.screening import Outline
 
 # Values in one batch of draws: few enough to stay in cache, enough to hide the cost of a call.
 BATCH_VALUES = 1 << 18
@@ -52,6 +53,10 @@ class Evaluator(ABC):
     @abstractmethod
     def answer(self, points: Points) -> Any:
         """One decision or probability for each point."""
+
+    def outline(self) -> Outline | None:
+        """The rule, for a database to screen rows with, if it gives True and False."""
+        return None
 
     def screen(self, balls: Balls, scores: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
         """Write the scores that need no draws. Return the other rows, with who is to answer."""

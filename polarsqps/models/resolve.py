@@ -13,11 +13,16 @@ from polarsqps.models.function import FunctionModel
 from polarsqps.models.policy import Fitted, Policy
 from polarsqps.models.protocol import Model
 from polarsqps.models.scores import Score, as_score
+from polarsqps.models.sql import SQL
 
 
 def resolve(model: Any, inputs: tuple[str, ...] | None, schema: pl.Schema) -> Model:
     if isinstance(model, pl.Expr):
         return ExpressionModel(model, {}, inputs, schema)
+    if isinstance(model, SQL):
+        from polarsqps.models.sql_rule import SQLModel
+
+        return SQLModel(model.text, inputs, schema)
     if isinstance(model, Policy):
         scores = {name: _score(name, value, inputs, schema) for name, value in model.scores.items()}
         policy = ExpressionModel(model.rule, scores, None if scores else inputs, schema)

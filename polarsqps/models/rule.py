@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,11 @@ from polarsqps.models.protocol import Evaluator
 from polarsqps.models.rule_screen import RuleScreen, Verdict
 from polarsqps.models.scorer import Scorer
 from polarsqps.models.syntax import POLARS_ERRORS, Syntax, calls_python
-from polarsqps.simulation.answers import as_column, tally
+from polarsqps.simulation.answers import as_column
 from polarsqps.simulation.balls import Balls, Points
 from polarsqps.simulation.layout import Layout
+from polarsqps.simulation.loop import settle
+from polarsqps.simulation.screening import Outline
 
 # Bounding trees costs about this share of evaluating them, so it must settle more rows than that.
 # It is tried on a few rows of each block.
@@ -92,14 +93,6 @@ class Rule(Evaluator):
                 rule_checks.warn_of_domain(probe)
         return result.to_series()
 
-    def settle(self, balls: Balls, rows: Indices, scores: Floats) -> None:
-        """Score rows whose draws are known to agree, by the model's own answer at the centre."""
-        still = replace(balls, free=np.zeros_like(balls.free)) if len(rows) else balls
-        step = max(1, self.batch_points)
-        for at in range(0, len(rows), step):
-            some = rows[at : at + step]
-            scores[some] = tally(self.answer(self.draw(still, some, 0, 1)), len(some), 1).total
-
 
 class ScreenedRule(Rule):
     def __init__(
@@ -113,8 +106,11 @@ class ScreenedRule(Rule):
     def screen(self, balls: Balls, scores: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
         verdict = self._judge(balls, trees=self._bounds_pay(balls))
         scores[:] = verdict.yes
-        self.settle(balls, np.flatnonzero(verdict.steady), scores)
+        settle(self, balls, np.flatnonzero(verdict.steady), scores)
         return [(self._remainder(key), rows) for key, rows in self._screen.groups(verdict, draws)]
+
+    def outline(self) -> Outline | None:
+        return self._screen.outline()
 
     def _judge(self, balls: Balls, trees: bool) -> Verdict:
         return self._screen.judge(balls, self._scorer.bounds(balls, trees))

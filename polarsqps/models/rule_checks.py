@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import polars as pl
 
 from polarsqps import checks
-from polarsqps.errors import ModelError, warn
+from polarsqps.errors import ArgumentError, ModelError, warn
 from polarsqps.models.syntax import POLARS_ERRORS, Syntax, dtype_of, to_data, to_expr
 from polarsqps.simulation.layout import Layout
 
@@ -90,6 +91,21 @@ def _cannot_run(error: BaseException, schema: pl.Schema) -> Exception:
     )
 
 
+def require_listed(read: Iterable[str], inputs: tuple[str, ...] | None) -> None:
+    if absent := [name for name in read if inputs is not None and name not in inputs]:
+        raise ArgumentError(
+            f"The model reads {checks.listed(absent)}, which inputs leaves out. A rule needs no "
+            "inputs; to hold a column fixed, name it in discrete=[...]."
+        )
+
+
+def reads_nothing() -> ModelError:
+    return ModelError(
+        "The model reads no column, so no input moves. If it is a plain randomised trial, "
+        'put its probability in a column p and fit "y ~ [d ~ z] | p".'
+    )
+
+
 def text_used_as_text(syntax: Syntax | None, schema: pl.Schema) -> set[str]:
     """The text inputs that the rule never turns into numbers."""
     if syntax is None:
@@ -103,14 +119,18 @@ def text_used_as_text(syntax: Syntax | None, schema: pl.Schema) -> set[str]:
     return text
 
 
-def warn_of_equality(syntax: Syntax, layout: Layout) -> None:
-    tested = {
-        arg.body: None
+def tested_for_equality(syntax: Syntax) -> list[str]:
+    return [
+        arg.body
         for node in syntax.walk()
         if node.op in ("Eq", "NotEq", "EqValidity", "NotEqValidity", "Boolean.IsIn")
         for arg in node.args
-        if arg.kind == "Column" and arg.body in layout.scales and arg.body not in layout.atoms
-    }
+        if arg.kind == "Column"
+    ]
+
+
+def warn_of_equality(columns: Iterable[str], layout: Layout) -> None:
+    tested = {name: None for name in columns if name in layout.scales and name not in layout.atoms}
     if tested:
         warn(
             f"The model tests {checks.listed(tested)} for equality, but that input moves, so no "
@@ -135,9 +155,9 @@ def domain_probes(syntax: Syntax, schema: pl.Schema, moving: set[str]) -> list[p
     return probes
 
 
-def warn_of_domain(probe: pl.Expr) -> None:
+def warn_of_domain(part: object, clip: str = "pl.col(...).clip(lower_bound=0)") -> None:
     warn(
-        f"Some draws fall outside the domain of {probe}, which gives NaN, and polars ranks NaN "
-        "above every number. The scores of those rows are unlikely to be what you mean. Clip the "
-        "input, as in pl.col(...).clip(lower_bound=0), or list its edge value in atoms={...}."
+        f"Some draws fall outside the domain of {part}, which gives NaN, and NaN ranks above every "
+        "number. The scores of those rows are unlikely to be what you mean. Clip the input, as in "
+        f"{clip}, or list its edge value in atoms={{...}}."
     )

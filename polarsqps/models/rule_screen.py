@@ -15,7 +15,8 @@ from polarsqps.models.syntax import POLARS_ERRORS, Syntax, to_expr
 from polarsqps.models.translate import LOGIC, Translation
 from polarsqps.simulation import intervals, screening
 from polarsqps.simulation.balls import Balls
-from polarsqps.simulation.intervals import Truth, Value
+from polarsqps.simulation.intervals import Range, Truth, Value
+from polarsqps.simulation.screening import Outline
 
 # The key of the whole rule. Other keys have a bit for each clause that is still in doubt.
 WHOLE = -1
@@ -99,6 +100,16 @@ class RuleScreen:
             return screening.fixed_leaf(rows.select(expr).to_series())
         except POLARS_ERRORS:  # it may lie in a branch that these rows never take
             return intervals.UNKNOWN
+
+    def outline(self) -> Outline | None:
+        fixed: dict[Any, str | float | None] = {}
+        for key, expr in enumerate(self._tree.fixed):
+            literal = self._literals.get(key)
+            if isinstance(literal, Range) and np.ndim(literal.low) == 0:
+                fixed[key] = float(literal.low)
+            else:
+                fixed[key] = expr.meta.output_name() if expr.meta.is_column() else None
+        return Outline(self._tree.root, fixed) if self._boolean else None
 
     def groups(self, verdict: Verdict, draws: int) -> list[tuple[int, Indices]]:
         """The rows that need draws, by the clauses that are in doubt for them."""

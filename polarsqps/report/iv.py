@@ -79,14 +79,16 @@ def _details(fits: Sequence[IVResult], rows: list[tuple[str, str]]) -> str:
     settings, sample, design = first._settings, first._sample, first._design
     instruments = list(design.instruments.names)
     errors = f"{settings.cov} standard errors"
-    if design.clusters is not None:
-        sizes = [f" ({size + 1:,} clusters)" * (len(fits) == 1) for size in design.clusters.max(0)]
+    if settings.cluster:
+        sizes = [f" ({size:,} clusters)" * (len(fits) == 1) for size in first._estimates.clusters]
         errors += " by " + " and ".join(map("".join, zip(settings.cluster, sizes, strict=True)))
     method = [f"2SLS, instrumented by {_some(instruments)}" if instruments else "OLS", errors]
     if settings.weights:
         method.append(f"weighted by {settings.weights}")
     if absorbed := [*settings.absorb, *[f"each value of {sample.score}"] * settings.saturate]:
         method.append("fixed effects for " + ", ".join(absorbed))
+    if any(fit._settings.engine == "streaming" for fit in fits):
+        method.append("streaming engine")
     items = [("Formula", sample.formula), ("Method", "; ".join(method)), *rows]
     if (simulation := sample.simulation) is None:
         items.append(("Score", f"the column {sample.score}"))

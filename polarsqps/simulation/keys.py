@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from polarsqps.arrays import Keys
+from polarsqps.arrays import Indices, Keys
 from polarsqps.columns import floats, normalise
 from polarsqps.errors import DataError
 from polarsqps.simulation import sampler
 
 
-def keys_by_position(seed: int, start: int, count: int) -> Keys:
-    return sampler.row_keys(np.uint64(seed), np.arange(start, start + count, dtype=np.uint64))
+def keys_by_position(seed: int, places: Indices) -> Keys:
+    return sampler.row_keys(np.uint64(seed), places.astype(np.uint64))
 
 
 def keys_by_id(seed: int, ids: pl.Series) -> Keys:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,6 +70,17 @@ def score(
             run = result if isinstance(result, Tally) else batch.finish(result)
             batch.sums.add(run, last=batch.first + batch.count == draws)
             advance(len(batch.rows) * batch.count / draws)
+
+
+def settle(evaluator: Evaluator, balls: Balls, rows: Indices, scores: Floats) -> None:
+    """Score rows whose draws are known to agree, by the model's own answer at the centre."""
+    still = replace(balls, free=np.zeros_like(balls.free)) if len(rows) else balls
+    step = max(1, evaluator.batch_points)
+    for at in range(0, len(rows), step):
+        some = rows[at : at + step]
+        scores[some] = tally(
+            evaluator.answer(evaluator.draw(still, some, 0, 1)), len(some), 1
+        ).total
 
 
 def _batches(

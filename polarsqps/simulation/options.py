@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -85,6 +86,15 @@ def read_options(
             f"continuous and discrete both name {checks.listed(both)}. Keep each column in one."
         )
     return options
+
+
+def read_keywords(delta: Any, keywords: Mapping[str, Any]) -> Options:
+    known = list(inspect.signature(read_options).parameters)
+    for keyword in keywords.keys() - set(known):
+        raise ArgumentError(
+            f"simulate has no argument {keyword!r}. {checks.nearest(keyword, known)}"
+        )
+    return read_options(delta, **keywords)
 
 
 def read_inputs(inputs: Any) -> tuple[str, ...]:

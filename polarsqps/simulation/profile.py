@@ -26,11 +26,11 @@ class Profile:
         self.has_gaps = False
         self._atoms = as_stored(atoms, dtype)
         self._labels: set[str] = set()
-        self._count, self._mean, self._squares = 0, 0.0, 0.0
+        self.count, self.mean, self._squares = 0, 0.0, 0.0
 
     @property
     def std(self) -> float:
-        return math.sqrt(self._squares / self._count) if self._count else 0.0
+        return math.sqrt(self._squares / self.count) if self.count else 0.0
 
     @property
     def levels(self) -> tuple[str, ...] | None:
@@ -67,14 +67,28 @@ class Profile:
             return
         self._note(values[:256])
         self._note(values)
-        # Chan, Golub and LeVeque's update, which is accurate far from the origin.
         mean = total / len(values)
         deviations = values - mean
-        gap, count = mean - self._mean, self._count + len(values)
-        self._squares += np.square(deviations, out=deviations).sum()
-        self._squares += gap * (gap * (self._count * len(values) / count))
-        self._mean += gap * (len(values) / count)
-        self._count = count
+        self.include(len(values), mean, np.square(deviations, out=deviations).sum())
+
+    def include(self, count: int, mean: float, squares: float) -> None:
+        """Chan, Golub and LeVeque's update, which is accurate far from the origin."""
+        gap, total = mean - self.mean, max(1, self.count + count)
+        self._squares += squares + gap * (gap * (self.count * count / total))
+        self.mean += gap * (count / total)
+        self.count += count
+
+    def merge(self, other: Profile) -> None:
+        self.include(other.count, other.mean, other._squares)
+        self._note(np.array(list(other.distinct)))
+        self._labels |= other._labels
+        self.spells_numbers &= other.spells_numbers
+        self.has_gaps |= other.has_gaps
+
+    def without_moments(self) -> Profile:
+        """For an engine that shows only some values, and works out the moments itself."""
+        self.count, self.mean, self._squares = 0, 0.0, 0.0
+        return self
 
     def _note(self, values: Floats) -> None:
         if len(self.distinct) <= FEW:

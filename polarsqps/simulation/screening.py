@@ -27,6 +27,15 @@ class Node:
 
 UNKNOWN = Node("unknown")
 
+
+@dataclass(frozen=True)
+class Outline:
+    """A tree, and for each leaf that is not a moving input: a column's name, a number, or None."""
+
+    root: Node
+    fixed: Mapping[Any, str | float | None]
+
+
 _OF_TRUTHS: dict[str, Callable[..., Value]] = {
     "not": iv.negation,
     "and": iv.conjunction,

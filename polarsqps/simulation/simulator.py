@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from polarsqps import checks
-from polarsqps.arrays import Floats, Keys
+from polarsqps.arrays import Floats, Indices, Keys
 from polarsqps.errors import ArgumentError, warn
 from polarsqps.models.protocol import Evaluator, Model
 from polarsqps.models.resolve import resolve
@@ -18,9 +18,8 @@ from polarsqps.simulation import keys, loop
 from polarsqps.simulation.balls import Balls
 from polarsqps.simulation.layout import Layout, lay_out
 from polarsqps.simulation.options import Options
-from polarsqps.simulation.profile import Profile
 from polarsqps.simulation.progress import Progress
-from polarsqps.simulation.specimen import Specimen
+from polarsqps.simulation.survey import Survey
 
 # The most rows, and values, that are screened at once.
 BLOCK_ROWS = 1 << 17
@@ -34,6 +33,7 @@ class Plan:
     model: Model
     options: Options
     schema: pl.Schema
+    passed: Any  # the model as the user passed it
 
     @classmethod
     def make(cls, model: Any, options: Options, schema: pl.Schema) -> Plan:
@@ -49,31 +49,28 @@ class Plan:
                     )
                 if argument != "discrete":
                     checks.require_numbers(name, schema[name], f"an input named in {argument}")
-        return cls(resolved, options, schema)
+        return cls(resolved, options, schema, model)
 
     @property
     def columns(self) -> list[str]:
         """What `Simulator.scores` reads."""
         return list(dict.fromkeys([*self.model.inputs, *checks.names(self.options.id, "id")]))
 
-    def measure(self, blocks: Iterable[pl.DataFrame]) -> Simulator:
-        """Read the inputs once, to see which move and on what scale."""
-        profiles = {
-            name: Profile(self.schema[name], self.options.atoms.get(name, ()))
-            for name in self.model.inputs
-        }
-        rows, specimen = 0, Specimen()
+    def survey(self, blocks: Iterable[pl.DataFrame] = ()) -> Survey:
+        inputs = pl.Schema({name: self.schema[name] for name in self.model.inputs})
+        survey = Survey(inputs, self.options.atoms)
         for block in blocks:
-            rows += block.height
-            for name, profile in profiles.items():
-                profile.add(block[name])
-            specimen.add(block, {name for name, profile in profiles.items() if profile.has_gaps})
-        checks.require_rows(rows)
-        layout = lay_out(profiles, self.options, self.model.categorical)
-        tried = specimen.rows
-        sample = Balls.around(tried, layout, keys.keys_by_position(0, 0, tried.height))
+            survey.add(block)
+        return survey
+
+    def ready(self, survey: Survey) -> Simulator:
+        """Settle which inputs move and on what scale, and try the model."""
+        checks.require_rows(survey.rows)
+        layout = lay_out(survey.profiles, self.options, self.model.categorical)
+        tried = survey.specimen
+        sample = Balls.around(tried, layout, keys.keys_by_position(0, np.arange(tried.height)))
         evaluator = self.model.bind(sample.scaled(max(self.options.deltas)), self.options)
-        return Simulator(self.options, layout, evaluator, rows)
+        return Simulator(self.options, layout, evaluator, survey.rows)
 
 
 @dataclass(frozen=True)
@@ -95,25 +92,25 @@ class Simulator:
                 "simulation errors are not independent. Use a column that is unique."
             )
 
-    def scores(self, batch: pl.DataFrame, start: int, progress: Progress) -> Floats:
-        """(deltas, rows) for a batch that begins at row `start`. NaN stands for null."""
+    def scores(self, batch: pl.DataFrame, places: Indices, progress: Progress) -> Floats:
+        """(deltas, rows) for the rows at these places in the table. NaN stands for null."""
         options = self.options
         scores = np.empty((len(options.deltas), batch.height))
-        blocks = self._blocks(batch, start, scores)
+        blocks = self._blocks(batch, places, scores)
         loop.score(self.evaluator, blocks, options.draws, progress.advance)
         return scores
 
     def _blocks(
-        self, batch: pl.DataFrame, start: int, scores: Floats
+        self, batch: pl.DataFrame, places: Indices, scores: Floats
     ) -> Iterator[tuple[Balls, Floats]]:
         step = max(1, min(BLOCK_ROWS, BLOCK_VALUES // len(self.layout.schema)))
         for at in range(0, batch.height, step):
             block = batch.slice(at, step)
-            balls = Balls.around(block, self.layout, self._keys(block, start + at))
+            balls = Balls.around(block, self.layout, self._keys(block, places[at : at + step]))
             for delta, row in zip(self.options.deltas, scores, strict=True):
                 yield balls.scaled(delta), row[at : at + step]
 
-    def _keys(self, block: pl.DataFrame, start: int) -> Keys:
+    def _keys(self, block: pl.DataFrame, places: Indices) -> Keys:
         if self.options.id is None:
-            return keys.keys_by_position(self.options.seed, start, block.height)
+            return keys.keys_by_position(self.options.seed, places)
         return keys.keys_by_id(self.options.seed, block[self.options.id])

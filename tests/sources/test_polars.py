@@ -8,7 +8,8 @@ import pytest
 from polars.io.plugins import register_io_source
 from polars.testing import assert_frame_equal
 
-from polarsqps.sources import polars as source
+import polarsqps as pq
+from polarsqps.sources import table as source
 
 
 def watched(frame, reads):
@@ -87,3 +88,22 @@ print(frame.qps.simulate(pl.col("x") > 0.5, 0.1).collect().height)
 """
     env = os.environ | {"POLARS_MAX_THREADS": "1"}
     assert subprocess.check_output([sys.executable, "-c", code], env=env, timeout=300) == b"1000\n"
+
+
+@pytest.mark.parametrize(
+    ("pattern", "second", "message"),
+    [
+        ("none*.parquet", None, r"No file matches .*none\*.parquet"),
+        ("none.parquet", None, "No file matches .*none.parquet"),
+        ("*.parquet", "other types", r"'x' is String in .*two.parquet"),
+        ("*.parquet", "junk", "two.parquet' cannot be read"),
+        ("two.parquet", "junk", "two.parquet' cannot be read"),
+    ],
+)
+def test_a_bad_file_is_named(study, tmp_path, pattern, second, message):
+    study.write_parquet(tmp_path / "one.parquet")
+    study.cast({"x": pl.String}).write_parquet(tmp_path / "two.parquet")
+    if second == "junk":
+        (tmp_path / "two.parquet").write_text("this is not a Parquet file")
+    with pytest.raises(pq.DataError, match=message):
+        pl.scan_parquet(tmp_path / pattern).filter(pl.col("w") > 0).qps.iv("y ~ x + z | p")

@@ -25,8 +25,13 @@ class Basis(NamedTuple):
     back: Floats
 
 
-def orthonormal(block: Block, weights: Floats | None, intercept: bool) -> Basis:
-    """linearmodels inverts cross-products, which a timestamp among the controls would ruin."""
+def orthonormal(
+    block: Block, weights: Floats | None, intercept: bool, sizes: Floats | None = None
+) -> Basis:
+    """linearmodels inverts cross-products, which a timestamp among the controls would ruin.
+
+    `sizes` are the columns' lengths before any shift, if they come shifted.
+    """
     values = block.values
     rows, width = values.shape
     root = np.sqrt(np.ones(rows) if weights is None else weights / weights.mean())[:, None]
@@ -36,7 +41,8 @@ def orthonormal(block: Block, weights: Floats | None, intercept: bool) -> Basis:
         values = values + np.concatenate([[0], shift[0, 1:]])
     q, r = qr(values * root, mode="economic", check_finite=False)
     spread = np.linalg.norm(r, axis=0)
-    floor = COLLINEAR * spread + ROUNDING * np.linalg.norm(block.values * root, axis=0)
+    sizes = np.linalg.norm(block.values * root, axis=0) if sizes is None else sizes
+    floor = COLLINEAR * spread + ROUNDING * sizes
     if (dependent := np.abs(np.diag(r)) <= floor).any():
         last = int(dependent.argmax())
         shares = solve_triangular(r[:last, :last], r[:last, last]) if last else np.empty(0)

@@ -35,6 +35,7 @@ class Design:
     intercept: bool
     weights: Floats | None = None
     clusters: Indices | None = None  # (rows, 1 or 2) codes from 0
+    stands_for: int | None = None  # the number of rows, if the blocks hold only their extremes
 
     @property
     def blocks(self) -> dict[str, Block]:
@@ -51,4 +52,4 @@ class Design:
 
     @property
     def rows(self) -> int:
-        return len(self.outcome.values)
+        return self.stands_for or len(self.outcome.values)

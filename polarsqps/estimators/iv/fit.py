@@ -24,6 +24,8 @@ class Estimates:
     terms: tuple[str, ...]
     values: Floats  # (terms,)
     covariance: Floats  # (terms, terms)
+    clusters: tuple[int, ...]  # how many, for each way of clustering
+    stages: tuple[Estimates, ...] | None = None  # where the rows are no longer at hand
 
 
 def fit(design: Design, cov: str) -> Estimates:
@@ -35,7 +37,8 @@ def fit(design: Design, cov: str) -> Estimates:
     if design.instruments.names:
         z = orthonormal(controls + design.instruments, weights, design.intercept)
         instruments = z.columns[:, split:]
-        _require_relevance(design, x.columns[:, split:], instruments)
+        shares = np.ones(design.rows) if weights is None else weights
+        require_relevance(design, (z.columns.T * (shares / shares.sum())) @ x.columns)
     origin = design.outcome.values.mean() if design.intercept else 0.0
     result = _fit(
         design,
@@ -46,7 +49,8 @@ def fit(design: Design, cov: str) -> Estimates:
     values = x.back @ result.params.to_numpy()
     values[0] += origin
     covariance = x.back @ result.cov.to_numpy() @ x.back.T
-    return Estimates(design.terms, values, (covariance + covariance.T) / 2)
+    clusters = () if design.clusters is None else tuple((design.clusters.max(axis=0) + 1).tolist())
+    return Estimates(design.terms, values, (covariance + covariance.T) / 2, clusters)
 
 
 def fit_as_written(design: Design, cov: str) -> Any:
@@ -69,9 +73,8 @@ def _fit(design: Design, cov: str, *columns: Any) -> Any:
         return model.fit(cov_type=cov, debiased=False, **clusters)
 
 
-def _require_relevance(design: Design, treatments: Floats, instruments: Floats) -> None:
-    weights = np.ones(design.rows) if design.weights is None else design.weights
-    correlations = (instruments * (weights / weights.sum())[:, None]).T @ treatments
+def require_relevance(design: Design, correlations: Floats) -> None:
+    """`correlations` is between orthonormal bases of the instruments and of the regressors."""
     if np.linalg.svd(correlations, compute_uv=False).min() < IRRELEVANT:
         raise EstimationError(
             f"The instruments ({checks.listed(design.instruments.names)}) do not move the "

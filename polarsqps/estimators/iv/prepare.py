@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from polarsqps import checks
-from polarsqps.arrays import Flags, Indices
+from polarsqps.arrays import Flags, Floats, Indices
 from polarsqps.errors import EstimationError
 from polarsqps.estimators.iv.absorb import absorb
 from polarsqps.estimators.iv.design import Block, Design
@@ -41,7 +41,7 @@ def prepare(design: Design, groups: list[Indices], saturate: bool) -> tuple[Desi
             f"Too few rows: {design.rows:,} are kept for {used:,} coefficients. Raise delta, or "
             "use fewer terms and fixed effects."
         )
-    return design, notes + _inference_notes(design, groups)
+    return design, notes + _effects_notes(design, groups)
 
 
 def _constant(block: Block) -> Flags:
@@ -104,20 +104,33 @@ def _absorbed(design: Design, groups: Indices, notes: list[str]) -> Design:
     return replace(design, **blocks)  # type: ignore[arg-type]
 
 
-def _inference_notes(design: Design, groups: list[Indices]) -> list[str]:
-    notes = []
-    clusters = [] if design.clusters is None else list(design.clusters.T)
-    fewest = min((int(codes.max()) + 1 for codes in clusters), default=FEW_CLUSTERS)
-    if fewest < 2:
+def require_clusters(counts: tuple[int, ...]) -> None:
+    if 1 in counts:
         raise EstimationError(
             "All kept rows lie in one cluster, so clustered errors do not exist. Cluster by a "
             "finer column, or leave cluster out."
         )
+
+
+def cluster_notes(counts: tuple[int, ...], covariance: Floats) -> list[str]:
+    notes = []
+    fewest = min(counts, default=FEW_CLUSTERS)
     if fewest < FEW_CLUSTERS:
         notes.append(
             f"The kept rows lie in only {fewest} clusters. With so few, clustered standard errors "
             "are too small; cluster by a finer column if the design allows."
         )
+    if len(counts) == 2 and (np.diag(covariance) < 0).any():
+        notes.append(
+            "Two-way clustering gave a negative variance, as it can with few clusters, so that "
+            "term has no standard error. Cluster by one column."
+        )
+    return notes
+
+
+def _effects_notes(design: Design, groups: list[Indices]) -> list[str]:
+    notes = []
+    clusters = [] if design.clusters is None else list(design.clusters.T)
     # A level with one row affects no other row, and clustered errors allow for a nested level.
     sizes = [np.bincount(g) for g in groups if not any(_nested(g, codes) for codes in clusters)]
     share = sum(np.count_nonzero(size > 1) / max(1, size[size > 1].sum()) for size in sizes)

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from polarsqps.arrays import Floats
-from polarsqps.errors import EstimationError, warn
+from polarsqps.errors import EngineError, EstimationError, warn
 from polarsqps.estimators.result import Result, normal_inference
 from polarsqps.report import iv as report
 
@@ -50,8 +50,6 @@ class IVResult(Result):
     def glance(self) -> pl.DataFrame:
         """One row: how the fit was made, and what became of every row of the table."""
         counts, simulation = self._sample.counts, self._sample.simulation
-        clusters = self._design.clusters
-        n_clusters = None if clusters is None else int(clusters.max(axis=0).min()) + 1
         names = pl.List(pl.String)
         return pl.select(
             *self._labels(),
@@ -63,7 +61,8 @@ class IVResult(Result):
             n_missing=pl.lit(counts.missing, pl.Int64),
             n_zero_weight=pl.lit(counts.zero_weight, pl.Int64),
             cov=pl.lit(self._settings.cov),
-            n_clusters=pl.lit(n_clusters, pl.Int64),
+            n_clusters=pl.lit(min(self._estimates.clusters, default=None), pl.Int64),
+            engine=pl.lit(self._settings.engine),
             level=pl.lit(self._settings.level),
             draws=pl.lit(simulation and simulation.draws, pl.Int64),
             seed=pl.lit(simulation and simulation.seed, pl.UInt64),
@@ -89,7 +88,9 @@ class IVResult(Result):
                 endogenous=design.endogenous.take([]),
                 instruments=design.instruments.take([]),
             )
-            stages.append(replace(self, _design=stage, _estimates=fit(stage, self._settings.cov)))
+            known = self._estimates.stages
+            estimates = fit(stage, self._settings.cov) if known is None else known[place]
+            stages.append(replace(self, _design=stage, _estimates=estimates))
         return IVResults(stages) if len(stages) > 1 else next(iter(stages), None)
 
     @cached_property
@@ -97,6 +98,11 @@ class IVResult(Result):
         """linearmodels' result for this fit. Absorbed effects are already out of its columns."""
         from polarsqps.estimators.iv.fit import fit_as_written
 
+        if self._settings.engine == "streaming":
+            raise EngineError(
+                "The streaming engine made this fit, so there is no linearmodels result. "
+                'Pass engine="linearmodels" to get one.'
+            )
         advice = "Centre and scale very large columns; tidy() is accurate either way."
         try:
             result = fit_as_written(self._design, self._settings.cov)

@@ -17,6 +17,7 @@ class Settings:
     absorb: tuple[str, ...]
     saturate: bool
     level: float
+    engine: str
 
     @property
     def columns(self) -> dict[str, tuple[str, ...]]:
@@ -27,7 +28,7 @@ class Settings:
 def read_settings(
     cov: Any, cluster: Any, weights: Any, absorb: Any, saturate: Any, level: Any, engine: Any
 ) -> Settings:
-    checks.choice(engine, "engine", ("auto", "linearmodels"))
+    checks.choice(engine, "engine", ("auto", "linearmodels", "streaming"))
     checks.choice(cov, "cov", ("robust", "unadjusted", "clustered"))
     cluster = checks.names(cluster, "cluster")
     if len(cluster) > 2:
@@ -46,4 +47,5 @@ def read_settings(
         absorb=checks.names(absorb, "absorb"),
         saturate=checks.flag(saturate, "saturate"),
         level=float(level),
+        engine=engine,
     )

@@ -1,0 +1,168 @@
+"""Levels, means and scales learned over rows that come in parts, for the streaming fit."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import polars as pl
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from polarsqps.columns import normalise
+from polarsqps.errors import EngineError
+from polarsqps.formula.design import Designer, uncomputable
+from polarsqps.simulation.profile import Profile
+
+# Applies a function to each part of the rows that have no missing value.
+Over = Callable[[Callable[[pl.DataFrame], Any]], Iterator[Any]]
+
+_SCALERS = {"center": 1, "scale": 1, "standardize": 0}  # each with its default ddof
+
+
+@dataclass(frozen=True)
+class _Call:
+    text: str  # formulaic's key for its state
+    name: str
+    argument: str
+    depth: int  # of the scalers inside it
+
+
+def learn(designer: Designer, over: Over) -> Designer:
+    """A designer that gives every part the columns that all the rows together would get."""
+    if designer.plain:
+        return designer
+    calls = {call.text: call for expr in designer.expressions for call in _calls(designer, expr)}
+    for depth in sorted({call.depth for call in calls.values()}):
+        some = [call for call in calls.values() if call.depth == depth]
+        profiles = [Profile(pl.Float64()) for _ in some]
+        for part in over(partial(_profiles, designer, some)):
+            for profile, more in zip(profiles, part, strict=False):
+                profile.merge(more)
+        states = {call.text: _state(call, p) for call, p in zip(some, profiles, strict=True)}
+        designer = replace(designer, states={**designer.states, **states})
+    witnesses = None
+    for more in over(partial(_witnesses, designer)):
+        both = more if witnesses is None else pl.concat([witnesses, more])
+        witnesses = _witnesses(designer, both)
+    return designer if witnesses is None or witnesses.is_empty() else designer.frozen(witnesses)
+
+
+def require_learnable(designer: Designer) -> None:
+    for expr in designer.expressions:
+        list(_calls(designer, expr))
+
+
+def defined(designer: Designer, rows: pl.DataFrame) -> pl.DataFrame:
+    """The rows for which every transform that learns nothing, such as a log, has a value."""
+    simple = [expr for expr in designer.expressions if not any(_calls(designer, expr))]
+    if not simple or rows.is_empty():
+        return rows
+    data = designer.data(rows)
+    gaps = [_table(_evaluate(designer, expr, data)).isna().any(axis=1) for expr in simple]
+    return rows.filter(~np.any(gaps, axis=0))
+
+
+def _calls(designer: Designer, expr: str) -> Iterator[_Call]:
+    vocabulary = designer.spec.vocabulary
+    for node in ast.walk(ast.parse(expr, mode="eval")):
+        function = isinstance(node, ast.Call) and vocabulary.objects.get(ast.unparse(node.func))
+        if not isinstance(node, ast.Call) or not hasattr(function, "__is_stateful_transform__"):
+            continue
+        name = next((name for name in _SCALERS if TRANSFORMS[name] is function), None)
+        if name is None or len(node.args) != 1 or node.keywords:
+            raise _refuse(vocabulary.label(ast.unparse(node)), "learns from all the rows at once")
+        argument = ast.unparse(node.args[0])
+        depth = max((inner.depth + 1 for inner in _calls(designer, argument)), default=0)
+        yield _Call(ast.unparse(node), name, argument, depth)
+
+
+def _refuse(term: str, why: str) -> EngineError:
+    return EngineError(
+        f"The streaming engine cannot fit {term}, which {why}. Compute it as a column first, or "
+        'pass engine="linearmodels".'
+    )
+
+
+def _evaluate(designer: Designer, expr: str, data: pd.DataFrame) -> Any:
+    names = {**designer.spec.vocabulary.objects, **dict(data.items())}
+    try:
+        with np.errstate(all="ignore"):
+            values = stateful_eval(expr, names, None, dict(designer.states), None)
+    except Exception as error:
+        raise uncomputable(designer.spec.vocabulary.label(error)) from error
+    if len(_table(values)) != len(data):
+        raise _refuse(designer.spec.vocabulary.label(expr), "does not give one value a row")
+    return values
+
+
+def _table(values: Any) -> pd.DataFrame:
+    plain = getattr(values, "__wrapped__", values)
+    return pd.DataFrame(
+        plain if np.ndim(plain) or isinstance(plain, dict) else [plain]
+    ).reset_index(drop=True)
+
+
+def _profiles(designer: Designer, calls: list[_Call], rows: pl.DataFrame) -> list[Profile]:
+    if rows.is_empty():
+        return []
+    data, profiles = designer.data(rows), []
+    for call in calls:
+        label = designer.spec.vocabulary.label(call.text)
+        values = _table(_evaluate(designer, call.argument, data))
+        if values.shape[1] != 1 or values.isna().any(axis=None):
+            raise _refuse(label, "has no single value for some rows")
+        profiles.append(Profile(pl.Float64()))
+        profiles[-1].add(normalise(pl.Series(label, values.to_numpy(np.float64).ravel())))
+    return profiles
+
+
+def _state(call: _Call, profile: Profile) -> dict[str, Any]:
+    ddof = _SCALERS[call.name]
+    spread = profile.std * np.sqrt(profile.count / max(1, profile.count - ddof))
+    return {
+        "ddof": ddof,
+        "center": profile.mean,
+        "scale": None if call.name == "center" else spread,
+    }
+
+
+def _witnesses(designer: Designer, rows: pl.DataFrame) -> pl.DataFrame:
+    """A row for each level of each categorical factor."""
+    if rows.is_empty():
+        return rows
+    data = designer.data(rows)
+    factors = [_table(data[word]) for word in data if not pd.api.types.is_float_dtype(data[word])]
+    factors = [
+        f for f in factors if designer.spec.vocabulary.references[f.columns[0]].use == "term"
+    ]
+    for expr in designer.expressions:
+        values = _evaluate(designer, expr, data)
+        _require_row_wise(designer, expr, data, _table(values))
+        kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
+        numeric = all(map(pd.api.types.is_numeric_dtype, _table(values).dtypes))
+        if getattr(kind, "value", None) == "categorical" or not numeric:
+            factors.append(_table(values))
+            designer.require_few(
+                designer.spec.vocabulary.label(expr), len(factors[-1].drop_duplicates())
+            )
+    return rows[sorted({0}.union(*(factor.drop_duplicates().index for factor in factors)))]
+
+
+def _require_row_wise(
+    designer: Designer, expr: str, data: pd.DataFrame, whole: pd.DataFrame
+) -> None:
+    """A term such as I(x - x.mean()) would take other values in each part."""
+    for rows in (slice(len(data) // 2, len(data) // 2 + 64), slice(-1, None)):
+        alone = _table(_evaluate(designer, expr, data.iloc[rows].reset_index(drop=True))).to_numpy()
+        among = whole.iloc[rows].to_numpy()
+        if pd.isna(among).any():
+            raise _refuse(designer.spec.vocabulary.label(expr), "has no value for some rows")
+        floating = alone.dtype.kind == among.dtype.kind == "f" and alone.shape == among.shape
+        if not (np.allclose(alone, among, 1e-12, 0) if floating else np.array_equal(alone, among)):
+            raise _refuse(designer.spec.vocabulary.label(expr), "depends on other rows")

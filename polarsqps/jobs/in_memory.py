@@ -1,0 +1,46 @@
+"""One fit by linearmodels, with all its rows in memory."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from polarsqps.arrays import Indices
+from polarsqps.columns import floats
+from polarsqps.estimators.iv.design import Design
+from polarsqps.estimators.iv.fit import Estimates, fit
+from polarsqps.estimators.iv.prepare import prepare, require_clusters
+from polarsqps.estimators.iv.settings import Settings
+from polarsqps.formula.design import Designer, Undefined
+from polarsqps.jobs.rows import Losses, Selection
+from polarsqps.sources.sieve import Sifted
+
+
+def fit_in_memory(
+    designer: Designer, selection: Selection, sifted: Sifted, settings: Settings, losses: Losses
+) -> tuple[Design, Estimates, list[str]]:
+    rows = selection.usable(pl.concat(sifted.parts.map(pl.DataFrame.rechunk)), losses)
+    while True:
+        if rows.is_empty():
+            raise losses.nothing_left(int(sifted.tallies.kept[selection.place]), settings.weights)
+        try:
+            design = designer.build(rows)
+            break
+        except Undefined as undefined:
+            losses.gaps.update(undefined.suspects)
+            rows = rows.filter(~np.isin(np.arange(rows.height), undefined.rows))
+    if settings.weights is not None:
+        design = replace(design, weights=floats(rows[settings.weights]))
+    if settings.cluster:
+        codes = [_codes(rows[name]) for name in settings.cluster]
+        require_clusters(tuple(int(some.max()) + 1 for some in codes))
+        design = replace(design, clusters=np.column_stack(codes))
+    groups = [_codes(rows[name]) for name in settings.absorb]
+    design, notes = prepare(design, groups, settings.saturate)
+    return design, fit(design, settings.cov), notes
+
+
+def _codes(column: pl.Series) -> Indices:
+    return column.rank("dense").to_numpy().astype(np.int64) - 1
