@@ -23,11 +23,12 @@ def main() -> None:
     table = frame.select("y", "d", "z", "qps", one=1.0).to_pandas()
     found = {}
 
-    def ours(engine: str) -> float:
-        return frame.qps.iv("y ~ [d ~ z] | qps", engine=engine).tidy()["std_error"][-1]
+    def ours(engine: str, rows: pl.DataFrame | pl.LazyFrame = frame) -> float:
+        return rows.qps.iv("y ~ [d ~ z] | qps", engine=engine).tidy()["std_error"][-1]
 
     jobs = {
-        'engine="streaming"': lambda: ours("streaming"),
+        "streaming, a lazy frame": lambda: ours("streaming", frame.lazy()),
+        "streaming, an eager frame": lambda: ours("streaming"),
         'engine="linearmodels"': lambda: ours("linearmodels"),
         "linearmodels, called directly": lambda: (
             IV2SLS(table["y"], table[["one", "qps"]], table["d"], table["z"]).fit().std_errors["d"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,9 @@ from polarsqps.formula.design import Designer
 from polarsqps.jobs.rows import Losses, Selection
 from polarsqps.sources.sieve import Parts, Sifted
 
-# Values in the design matrices of the rows that are worked on at once.
-SLICE_VALUES = 1 << 21
+# Values in the design matrices that are worked on at once: few enough to stay in cache, or many
+# where formulaic must be called for each slice.
+PLAIN_VALUES, SLICE_VALUES = 1 << 17, 1 << 21
 
 
 def require_streamable(designer: Designer, settings: Settings) -> None:
@@ -60,13 +61,15 @@ class _Reader:
 
     def designs(self, piece: pl.DataFrame, losses: Losses) -> Iterator[tuple[Design, pl.DataFrame]]:
         weights = self.selection.sieve.weights
-        for rows in self.rows(piece, losses).iter_slices(1 + SLICE_VALUES // self.designer.width):
+        values = PLAIN_VALUES if self.designer.plain else SLICE_VALUES
+        for rows in self.rows(piece, losses).iter_slices(max(1024, values // self.designer.width)):
             design = self.designer.build(rows)
             yield replace(design, weights=None if weights is None else floats(rows[weights])), rows
 
     def moments(self, piece: pl.DataFrame) -> tuple[list[Moments], Losses]:
         losses = Losses()
-        return [Moments.of(design) for design, _ in self.designs(piece, losses)], losses
+        some = [Moments.of(design) for design, _ in self.designs(piece, losses)]
+        return [reduce(Moments.merge, some)] if some else [], losses
 
     def robust(self, solution: Solution, piece: pl.DataFrame) -> Any:
         return sum(solution.robust(design) for design, _ in self.designs(piece, Losses()))

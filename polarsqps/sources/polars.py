@@ -24,7 +24,7 @@ SCALE_ROWS = 1 << 16
 
 class PolarsTable(Table):
     def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
-        self._frame = frame
+        self._frame, self.in_memory = frame, isinstance(frame, pl.DataFrame)
         with self._naming_files():
             self.schema = frame.collect_schema()
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import polars as pl
 
@@ -20,27 +21,43 @@ PART_VALUES = 1 << 21
 
 
 class Spill(Scratch):
-    def __init__(self) -> None:
+    def __init__(self, to_disk: bool) -> None:
         super().__init__()
-        self._paths: list[Path] = []
+        self._writer = ThreadPoolExecutor(1) if to_disk else None
+        self._writing: Future[Path] | None = None
+        self._full: list[Path | pl.DataFrame] = []
         self._rest: pl.DataFrame | None = None
+
+    def __exit__(self, *details: Any) -> Any:
+        try:
+            if self._writer is not None:
+                self._writer.shutdown()
+        finally:
+            super().__exit__(*details)
 
     def append(self, piece: pl.DataFrame) -> None:
         rest = piece if self._rest is None else pl.concat([self._rest, piece], rechunk=False)
         size = max(1, min(PART_ROWS, PART_VALUES // rest.width))
         while rest.height > size:
-            self._paths.append(self.write(str(len(self._paths)), rest.head(size)))
-            rest = rest.slice(size)
+            part, rest = rest.head(size), rest.slice(size)
+            if self._writer is None:
+                self._full.append(part)
+            else:  # one part is written while the next is made
+                self._finish_writing()
+                self._writing = self._writer.submit(self.write, str(len(self._full)), part)
         self._rest = rest
+
+    def _finish_writing(self) -> None:
+        if self._writing is not None:
+            self._full.append(self._writing.result())
+            self._writing = None
 
     def map(self, work: Callable[[pl.DataFrame], R], thread_safe: bool = False) -> Iterator[R]:
         def load(part: Path | pl.DataFrame) -> R:
             return work(pl.read_parquet(part, glob=False) if isinstance(part, Path) else part)
 
-        parts: list[Path | pl.DataFrame] = [
-            *self._paths,
-            *([] if self._rest is None else [self._rest]),
-        ]
+        self._finish_writing()
+        parts = self._full if self._rest is None else [*self._full, self._rest]
         if thread_safe:
             with closing(ahead(load, parts, 2)) as results:
                 yield from results

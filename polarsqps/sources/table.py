@@ -33,6 +33,7 @@ FIRST_DRAWS = 1 << 14
 class Table(ABC):
     schema: pl.Schema
     local = True  # its rows pass through this process
+    in_memory = False  # all of them fit, so the kept ones will
 
     @abstractmethod
     def batches(self, columns: Sequence[str], limit: int | None = None) -> Batches:
@@ -57,7 +58,10 @@ class Table(ABC):
         """Score every row once, and hold those with 0 < score < 1 for as long as this lasts."""
         simulator = None if plan is None else self.measure(plan)
         tallies = Tallies.none(len(simulator.options.deltas) if simulator else 1)
-        with Spill() as spill, closing(self._scored(sieve, plan, simulator, tallies)) as pairs:
+        with (
+            Spill(to_disk=not self.in_memory) as spill,
+            closing(self._scored(sieve, plan, simulator, tallies)) as pairs,
+        ):
             for batch, scores in pairs:
                 spill.append(sieve.sift(batch, scores, tallies))
             yield Sifted(spill, tallies, simulator)

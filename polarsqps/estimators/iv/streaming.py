@@ -43,7 +43,7 @@ class Solution:
     def robust(self, design: Design) -> Floats:
         """One part's share of the sums' covariance: (equations, basis, basis)."""
         basis, residuals = self._parts(design)
-        return np.stack([(scores := basis * residual) @ scores.T for residual in residuals])
+        return np.stack([(basis * squares) @ basis.T for squares in np.square(residuals)])
 
     def scores(self, design: Design) -> pl.DataFrame:
         """Each row's term in the sums: a column for each equation and member of the basis."""

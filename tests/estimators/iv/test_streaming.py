@@ -162,4 +162,4 @@ def test_a_full_disk_is_named(study, monkeypatch):
 
     monkeypatch.setattr(pl.DataFrame, "write_parquet", full)
     with pytest.raises(pq.StorageError, match=r"No space.*TMPDIR"):
-        study.qps.iv("y ~ [d ~ z] | p")
+        study.lazy().qps.iv("y ~ [d ~ z] | p")
