@@ -9,9 +9,8 @@ from pathlib import Path
 
 import pandas as pd
 import polars as pl
-from linearmodels.iv import IV2SLS
 
-import polarsqps  # noqa: F401  (adds .qps to polars frames)
+import polarsqps as pq
 
 OUTCOME, FUNDING, ELIGIBLE = "tot_con_sus2020_07_31", "safety_dollars_adj", "safety_net"
 DELTAS = [0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5]
@@ -22,24 +21,14 @@ RULE = (
 )
 
 
-def column(title: str, first: tuple[float, ...], effect: tuple[float, ...], rows: int) -> list[str]:
-    stage = [f"{first[0]:.2f}", f"({first[1]:.2f})"] if first else ["", ""]
-    return [title, *stage, f"{effect[0]:.2f}", f"({effect[1]:.2f})", str(rows)]
+def column(title: str, fit: pq.IVResult) -> list[str]:
+    def cells(result: pq.IVResult | pq.IVResults | None, term: str) -> list[str]:
+        if result is None:
+            return ["", ""]
+        estimate, error = result.tidy().filter(term=term).select("estimate", "std_error").row(0)
+        return [f"{estimate:.2f}", f"({error:.2f})"]
 
-
-def without_controls(table: pd.DataFrame) -> list[list[str]]:
-    """The paper's benchmarks, which use every hospital and no score."""
-    rows = table.dropna(subset=OUTCOME).astype(float)
-
-    def fit(formula: str, term: str) -> tuple[float, float]:
-        result = IV2SLS.from_formula(formula, rows).fit()
-        return result.params[term], result.cov.loc[term, term] ** 0.5
-
-    first = fit(f"{FUNDING} ~ 1 + {ELIGIBLE}", ELIGIBLE)
-    return [
-        column("OLS", (), fit(f"{OUTCOME} ~ 1 + {FUNDING}", FUNDING), len(rows)),
-        column("2SLS", first, fit(f"{OUTCOME} ~ 1 + [{FUNDING} ~ {ELIGIBLE}]", FUNDING), len(rows)),
-    ]
+    return [title, *cells(fit.first_stage, ELIGIBLE), *cells(fit, FUNDING), str(fit.nobs)]
 
 
 def main() -> None:
@@ -53,12 +42,11 @@ def main() -> None:
     hospitals = pl.DataFrame({name: table[name].to_numpy() for name in table})
 
     labels = ["", "First stage ($ million)", "", "Effect of $1 million", "", "Observations"]
-    columns = without_controls(table)
-    fits = hospitals.qps.iv(f"{OUTCOME} ~ [{FUNDING} ~ {ELIGIBLE}] | qps(RULE, delta=DELTAS)")
-    for delta, fit in zip(DELTAS, fits, strict=True):
-        first = fit.first_stage.tidy().filter(term=ELIGIBLE).select("estimate", "std_error")
-        effect = fit.tidy().filter(term=FUNDING).select("estimate", "std_error")
-        columns.append(column(f"d={delta}", first.row(0), effect.row(0), fit.nobs))
+    formula = f"{OUTCOME} ~ [{FUNDING} ~ {ELIGIBLE}] | qps(RULE, delta=DELTAS)"
+    # The rule never randomises, so the comparison that controls for its probability has no rows.
+    fits = [fit for fit in hospitals.qps.iv(formula, compare=True) if fit.nobs]
+    titles = ["OLS", "2SLS", *(f"d={delta}" for delta in DELTAS)]
+    columns = list(map(column, titles, fits))
 
     print("Adult inpatients with confirmed or suspected COVID-19, week of 31 July 2020\n")
     for label, *cells in zip(labels, *columns, strict=True):

@@ -11,6 +11,7 @@ from polarsqps import namespace as _namespace  # noqa: F401
 from polarsqps.errors import (
     ArgumentError,
     DataError,
+    DiagnosticWarning,
     EngineError,
     EstimationError,
     FormulaError,
@@ -20,6 +21,9 @@ from polarsqps.errors import (
     QPSWarning,
     StorageError,
 )
+from polarsqps.estimators.balance import BalanceResult
+from polarsqps.estimators.counterfactual import CounterfactualResult
+from polarsqps.estimators.iv.anderson_rubin import ConfidenceSet
 from polarsqps.estimators.iv.result import IVResult, IVResults
 from polarsqps.models.function import Function
 from polarsqps.models.policy import Fitted, Policy
@@ -30,7 +34,11 @@ __version__ = version("polarsqps")
 
 __all__ = [
     "ArgumentError",
+    "BalanceResult",
+    "ConfidenceSet",
+    "CounterfactualResult",
     "DataError",
+    "DiagnosticWarning",
     "EngineError",
     "EstimationError",
     "Fitted",

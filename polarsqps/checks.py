@@ -111,6 +111,12 @@ def whole(value: Any, argument: str, low: int, high: int) -> int:
     return int(value)
 
 
+def level(value: Any) -> float:
+    if not is_number(value) or not 0 < value < 1:
+        raise ArgumentError(f"level must lie between 0 and 1, as 0.95 does, not {brief(value)}.")
+    return float(value)
+
+
 def flag(value: Any, argument: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ArgumentError(f"{argument} must be True or False, not {brief(value)}.")

@@ -50,11 +50,15 @@ class QPSWarning(UserWarning):
     """The result stands, but read it with care."""
 
 
+class DiagnosticWarning(QPSWarning):
+    """A check of the study's design gives cause for doubt."""
+
+
 # In a Dask worker this holds one queue, where warnings wait to be sent to the user's own process.
 outboxes: list[SimpleQueue[str]] = []
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[QPSWarning] = QPSWarning) -> None:
     """Issue a `QPSWarning` that points at the first caller outside the package."""
     if outboxes:
         outboxes[0].put(message)
@@ -62,4 +66,4 @@ def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, QPSWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

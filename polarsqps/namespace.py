@@ -9,7 +9,11 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 import polars as pl
 
+from polarsqps import checks
+
 if TYPE_CHECKING:
+    from polarsqps.estimators.balance import BalanceResult
+    from polarsqps.estimators.counterfactual import CounterfactualResult
     from polarsqps.estimators.iv.result import IVResult, IVResults
     from polarsqps.sources.table import Table
 
@@ -34,6 +38,7 @@ class Estimators(ABC):
         level: float = 0.95,
         engine: Literal["auto", "linearmodels", "streaming"] = "auto",
         context: Mapping[str, Any] | None = None,
+        compare: bool = False,
     ) -> IVResult | IVResults:
         """Estimate an effect by 2SLS on the rows with 0 < QPS < 1, controlling for the QPS.
 
@@ -49,6 +54,8 @@ class Estimators(ABC):
             level: The confidence intervals' level.
             engine: "streaming" never holds all the kept rows; "auto" picks it when they are many.
             context: Names for the formula to use, ahead of the caller's own.
+            compare: Add the paper's comparison fits: OLS and 2SLS on all rows with no score, and
+                2SLS that controls for the model's own probability.
 
         Returns:
             One result, or a sequence of them for several outcomes or a list of deltas.
@@ -59,7 +66,7 @@ class Estimators(ABC):
 
         settings = read_settings(cov, cluster, weights, absorb, saturate, level, engine)
         scope = names_in_scope(context, sys._getframe(1))
-        return run_iv(self._table(), formula, settings, scope)
+        return run_iv(self._table(), formula, settings, scope, checks.flag(compare, "compare"))
 
 
 class QPSNamespace(Estimators, Generic[Frame]):
@@ -128,6 +135,48 @@ class QPSNamespace(Estimators, Generic[Frame]):
             progress=progress,
         )
         return simulate(self._frame, model, options)
+
+    def balance(
+        self,
+        formula: str,
+        *,
+        cluster: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        context: Mapping[str, Any] | None = None,
+    ) -> BalanceResult:
+        """Test whether covariates differ by the recommendation, given the score.
+
+        Args:
+            formula: As in `"w1 + w2 ~ z | qps(model, delta=0.1)"`. The rest are as in `iv`.
+        """
+        from polarsqps.formula.scope import names_in_scope
+        from polarsqps.jobs.balance import run_balance
+
+        scope = names_in_scope(context, sys._getframe(1))
+        return run_balance(self._table(), formula, cluster, level, scope)
+
+    def counterfactual(
+        self,
+        formula: str,
+        new_model: Any,
+        *,
+        inputs: Sequence[str] | None = None,
+        cluster: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        context: Mapping[str, Any] | None = None,
+    ) -> CounterfactualResult:
+        """Estimate the mean outcome under a new algorithm, and its gain over the current one.
+
+        Args:
+            formula: As in `"y ~ z | qps(model, delta=0.1)"`, with the current algorithm.
+            new_model: Any model that `simulate` takes, or a constant such as `pl.lit(True)`.
+            inputs: The new model's columns, if it does not name them. The rest are as in `iv`.
+        """
+        from polarsqps.formula.scope import names_in_scope
+        from polarsqps.jobs.counterfactual import run_counterfactual
+
+        scope = names_in_scope(context, sys._getframe(1))
+        return run_counterfactual(self._table(), formula, new_model, inputs, cluster, level, scope)
 
     def _table(self) -> Table:
         from polarsqps.sources.polars import PolarsTable

@@ -12,6 +12,8 @@ from polarsqps.simulation.options import read_options
 from polarsqps.simulation.simulator import Plan
 from polarsqps.sources.polars import PolarsTable
 
+os.environ["MPLBACKEND"] = "agg"
+
 settings.register_profile(
     "quick",
     derandomize=True,

@@ -1,6 +1,7 @@
 """The code of the README, the docs and the examples runs."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -16,12 +17,15 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 
 
+@pytest.mark.filterwarnings("error::polarsqps.DiagnosticWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs_prints_what_it_shows_and_links_to_real_files(
-    page, tmp_path, monkeypatch, capsys
+    page, tmp_path, monkeypatch, capsys, request
 ):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {}
+    if 'read_stata("safety_net_elig.dta")' in text:
+        shutil.copy(request.getfixturevalue("public_data") / "safety_net_elig.dta", tmp_path)
     for code, shown in BLOCK.findall(text):
         exec(compile(code, page.name, "exec"), names)
         assert shown in capsys.readouterr().out

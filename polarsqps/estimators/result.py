@@ -8,6 +8,8 @@ import numpy as np
 import polars as pl
 
 from polarsqps.arrays import Floats
+from polarsqps.report.page import Page
+from polarsqps.report.tables import Grid
 
 
 class Result(ABC):
@@ -20,11 +22,31 @@ class Result(ABC):
         """One row for each fit."""
 
     @abstractmethod
+    def _page(self) -> Page: ...
+
     def summary(self) -> str:
         """The text that `print` shows."""
+        return self._page().text()
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()
+
+
+class Tabulated(Result):
+    """A result with a table for publication. It needs the `tables` extra."""
+
+    @abstractmethod
+    def _grid(self) -> Grid: ...
+
+    def to_latex(self, *, caption: str | None = None, digits: int = 2) -> str:
+        """It needs the LaTeX packages booktabs, makecell, tabularx and threeparttable."""
+        return self._grid().render("latex", caption, digits)
+
+    def to_html(self, *, caption: str | None = None, digits: int = 2) -> str:
+        return self._grid().render("html", caption, digits)
 
 
 def normal_inference(estimates: Floats, variances: Floats, level: float) -> pl.DataFrame:

@@ -35,3 +35,4 @@ class Sample:
     score: str
     counts: RowCounts
     simulation: Simulation | None  # None where the score was a column
+    comparison: str | None = None  # which of the paper's comparison fits this is

@@ -75,15 +75,32 @@ class Designer:
     @cached_property
     def plain(self) -> bool:
         """Whether every term is a product of numeric columns, which needs no formulaic."""
-        columns = {reference.column for reference in self._references.values()}
         factors = {factor.expr for term in self._terms if term.degree for factor in term.factors}
         return factors <= self._references.keys() and all(
-            checks.holds_numbers(self.schema[name]) for name in columns - {self.spec.score.name}
+            checks.holds_numbers(self.schema[name])
+            for name in self.columns - {self.spec.score.name}
         )
 
     @property
     def width(self) -> int:
         return sum(len(spec.column_names) for spec in self.learned.values()) or len(self._terms)
+
+    @property
+    def columns(self) -> set[str]:
+        return {reference.column for reference in self._references.values()}
+
+    def names_only(self) -> Design:
+        """A design with no rows, whose columns are the terms as written."""
+        spec = self.spec
+
+        def block(terms: Sequence[Term]) -> Block:
+            names = tuple(spec.vocabulary.label(term) for term in terms if term.degree)
+            return Block(names, np.empty((0, len(names))))
+
+        left, right = block([self.outcome]), block(spec.exogenous)
+        return Design(
+            left, right, block(()), block(spec.endogenous), block(spec.instruments), False
+        )
 
     def data(self, rows: pl.DataFrame) -> pd.DataFrame:
         return pd.DataFrame(

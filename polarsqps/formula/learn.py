@@ -68,6 +68,17 @@ def defined(designer: Designer, rows: pl.DataFrame) -> pl.DataFrame:
     return rows.filter(~np.any(gaps, axis=0))
 
 
+def values_of(designer: Designer, expr: str, rows: pl.DataFrame) -> pd.DataFrame:
+    """One factor, which must treat each row alone, for rows with no missing value."""
+    if call := next(_calls(designer, expr), None):
+        raise _refuse(designer.spec.vocabulary.label(call.text), "learns from all the rows at once")
+    data = designer.data(rows)
+    whole = _table(_evaluate(designer, expr, data))
+    if (present := whole.notna().all(axis=1)).any():
+        _require_row_wise(designer, expr, data[present], whole[present])
+    return whole
+
+
 def _calls(designer: Designer, expr: str) -> Iterator[_Call]:
     vocabulary = designer.spec.vocabulary
     for node in ast.walk(ast.parse(expr, mode="eval")):

@@ -13,24 +13,26 @@ from polarsqps.estimators.iv.design import Design
 from polarsqps.estimators.iv.fit import Estimates, fit
 from polarsqps.estimators.iv.prepare import prepare, require_clusters
 from polarsqps.estimators.iv.settings import Settings
+from polarsqps.estimators.iv.streaming import at_once
 from polarsqps.formula.design import Designer, Undefined
-from polarsqps.jobs.rows import Losses, Selection
+from polarsqps.jobs.rows import Ledger, Selection
 from polarsqps.sources.sieve import Sifted
 
 
 def fit_in_memory(
-    designer: Designer, selection: Selection, sifted: Sifted, settings: Settings, losses: Losses
+    designer: Designer, selection: Selection, sifted: Sifted, settings: Settings, ledger: Ledger
 ) -> tuple[Design, Estimates, list[str]]:
-    rows = selection.usable(pl.concat(sifted.parts.map(pl.DataFrame.rechunk)), losses)
+    rows = selection.usable(pl.concat(sifted.parts.map(pl.DataFrame.rechunk)), ledger)
     while True:
         if rows.is_empty():
-            raise losses.nothing_left(int(sifted.tallies.kept[selection.place]), settings.weights)
+            raise ledger.nothing_left(int(sifted.tallies.kept[selection.place]), settings.weights)
         try:
-            design = designer.build(rows)
+            design = selection.adapt(designer.build(rows))
             break
         except Undefined as undefined:
-            losses.gaps.update(undefined.suspects)
+            ledger.gaps.update(undefined.suspects)
             rows = rows.filter(~np.isin(np.arange(rows.height), undefined.rows))
+    ledger.observe(design, rows, selection)
     if settings.weights is not None:
         design = replace(design, weights=floats(rows[settings.weights]))
     if settings.cluster:
@@ -39,7 +41,13 @@ def fit_in_memory(
         design = replace(design, clusters=np.column_stack(codes))
     groups = [_codes(rows[name]) for name in settings.absorb]
     design, notes = prepare(design, groups, settings.saturate)
-    return design, fit(design, settings.cov), notes
+    estimates = fit(design, settings.cov)
+    if design.endogenous.names:
+        more = at_once(design, settings.cov)
+        estimates = replace(
+            estimates, stages=more.stages, strength=more.strength, reduced=more.reduced
+        )
+    return design, estimates, notes
 
 
 def _codes(column: pl.Series) -> Indices:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import textwrap
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 WIDTH = 96
 
@@ -20,6 +21,14 @@ def p_value(value: float | None) -> str:
     if value is None:
         return "n/a"
     return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def interval(row: Mapping[str, Any]) -> str:
+    return f"[{number(row['conf_low'])}, {number(row['conf_high'])}]"
+
+
+def delta(value: float | None) -> str:
+    return "" if value is None else f"{value:g}"
 
 
 def table(rows: Sequence[Sequence[str]], labels: int = 1) -> str:

@@ -28,15 +28,16 @@ class Balls:
     centres: Floats  # (p, n), NaN where missing
     free: Flags  # (p, n), False where missing or at an atom
     gaps: frozenset[str]  # the moving inputs that have missing values
-    radii: Floats  # (p,), in each input's units
+    radii: Floats  # (p,), one standard deviation in each input's units
     keys: Keys  # (n,)
+    deltas: Floats  # (n,), by which each ball's radii are multiplied
     memo: dict[Any, Any] = field(default_factory=dict)  # what evaluators derive from `held`
 
     @classmethod
     def around(cls, block: pl.DataFrame, layout: Layout, keys: Keys) -> Balls:
         """Balls of one standard deviation."""
         axes = {name: axis for axis, name in enumerate(layout.scales)}
-        centres = np.stack([floats(block[name]) for name in axes])
+        centres = np.array([floats(block[name]) for name in axes]).reshape(len(axes), block.height)
         free = ~np.isnan(centres)
         gaps = frozenset(name for name, axis in axes.items() if not free[axis].all())
         for name in layout.atoms.keys() & axes.keys():
@@ -46,19 +47,27 @@ class Balls:
                 centres[axes[name], at_atom], free[axes[name], at_atom] = atom, False
         held = {name: normalise(block[name]).rechunk() for name in layout.fixed}
         radii = np.array(list(layout.scales.values()))
-        return cls(layout, held, axes, centres, free, gaps, radii, keys)
+        return cls(layout, held, axes, centres, free, gaps, radii, keys, np.ones(len(keys)))
 
     def __len__(self) -> int:
         return len(self.keys)
 
-    def scaled(self, delta: float) -> Balls:
-        return replace(self, radii=self.radii * delta)
+    def scaled(self, *deltas: float) -> Balls:
+        """A ball for each row and delta. A row's lie side by side, and share their unit draws."""
+        many = self.take(np.arange(len(self)).repeat(len(deltas))) if len(deltas) > 1 else self
+        return replace(
+            many,
+            deltas=np.tile(deltas, len(self)) if len(deltas) > 1 else np.full(len(self), deltas[0]),
+        )
+
+    def radius(self, name: str) -> Floats:
+        return self.radii[self.axes[name]] * self.deltas
 
     def bounds(self, name: str) -> tuple[Floats, Floats]:
         """The least and greatest value that a moving input can take in each row's draws."""
         axis = self.axes[name]
         free = self.free[axis]
-        reach = self.radii[axis] if free.all() else self.radii[axis] * free
+        reach = self.radius(name) if free.all() else self.radius(name) * free
         return self.centres[axis] - reach, self.centres[axis] + reach
 
     def take(self, rows: Indices) -> Balls:
@@ -68,6 +77,7 @@ class Balls:
             centres=self.centres.take(rows, axis=1),
             free=self.free.take(rows, axis=1),
             keys=self.keys[rows],
+            deltas=self.deltas[rows],
             memo={},
         )
 
@@ -88,7 +98,7 @@ class Balls:
     def draw(self, inputs: Sequence[str], rows: Indices, first: int, count: int) -> Points:
         """Draws `first` to `first + count` of each of `rows`, for the named inputs."""
         points, place = self.blank(inputs, rows, count)
-        geometry = self.centres, self.free, self.radii
+        geometry = self.centres, self.free, self.radii, self.deltas
         sampler.fill(points.values, place, rows, self.keys, *geometry, first, count)
         return points
 

@@ -23,6 +23,7 @@ class Layout:
     atoms: Mapping[str, tuple[float, ...]]
     levels: Mapping[str, tuple[str, ...]]  # of Categorical and Enum inputs
     schema: pl.Schema  # of the draws
+    means: Mapping[str, float]  # of the numeric inputs, but for their atoms
 
 
 def lay_out(
@@ -35,7 +36,7 @@ def lay_out(
             fixed[name] = reason
         else:
             scales[name] = options.scale.get(name) or _spread(name, profile)
-    if not scales:
+    if not scales and not options.still:
         reasons = "; ".join(f"{name!r}: {reason}" for name, reason in list(fixed.items())[:12])
         raise ModelError(
             f"No input moves, so there is no ball to draw from. All are held fixed ({reasons}). "
@@ -53,7 +54,8 @@ def lay_out(
         for name, profile in profiles.items()
     }
     levels = {name: p.levels for name, p in profiles.items() if p.levels is not None}
-    return Layout(scales, fixed, options.atoms, levels, pl.Schema(schema))
+    means = {name: profile.mean for name, profile in profiles.items() if profile.count}
+    return Layout(scales, fixed, options.atoms, levels, pl.Schema(schema), means)
 
 
 def _reason_to_hold(
@@ -61,7 +63,7 @@ def _reason_to_hold(
 ) -> str | None:
     if name in options.continuous:
         return None
-    if name in options.discrete:
+    if name in options.discrete or options.still:
         return "named in discrete"
     if not checks.holds_numbers(profile.dtype):
         if profile.spells_numbers and name not in categorical and not _too_few(profile.distinct):

@@ -30,8 +30,7 @@ class Plane(NamedTuple):
         """How far from `centre` it gets."""
         squares = np.zeros(len(balls))
         for name, slope in self.slopes.items():
-            axis = balls.axes[name]
-            squares += (slope * balls.radii[axis]) ** 2 * balls.free[axis]
+            squares += (slope * balls.radius(name)) ** 2 * balls.free[balls.axes[name]]
         return np.sqrt(squares)
 
 
@@ -54,7 +53,7 @@ class Linear:
             size += np.abs(term)
             if moves:
                 slopes[name] = weight
-                size += abs(weight) * balls.radii[balls.axes[name]]
+                size += abs(weight) * balls.radius(name)
         return Plane(centre, slopes), SLACK * size
 
     def bounds(self, balls: Balls, inputs: Sequence[str]) -> Value:

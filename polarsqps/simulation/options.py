@@ -32,6 +32,7 @@ class Options:
     name: str
     shortcuts: bool
     progress: bool | None
+    still: bool = False  # the model is wanted only at the rows themselves
 
 
 def read_options(

@@ -164,6 +164,17 @@ def unit_ball(
             factor[s] = INSIDE / np.sqrt(factor[s])
 
 
+@inline
+def repeats(rows: Indices, ball: int, keys: Keys, free: Flags) -> bool:
+    """Whether a ball has the unit draws of the one before it."""
+    if ball == 0 or keys[rows[ball]] != keys[rows[ball - 1]]:
+        return False
+    same = True
+    for k in range(len(free)):
+        same &= free[k, rows[ball]] == free[k, rows[ball - 1]]
+    return same
+
+
 @kernel
 def fill(
     out: Floats,
@@ -173,6 +184,7 @@ def fill(
     centres: Floats,
     free: Flags,
     radii: Floats,
+    deltas: Floats,
     first: int,
     count: int,
 ) -> None:
@@ -180,7 +192,7 @@ def fill(
 
     out: (wanted inputs, len(rows) * count), one ball after another.
     place: (p,), each input's row of `out`, or -1 where it is not wanted.
-    keys: (n,). centres, free: (p, n); an input that is not free stays at its centre. radii: (p,).
+    keys, deltas: (n,). radii: (p,). centres, free: (p, n); what is not free stays at its centre.
     """
     p = len(radii)
     unit, factor, bits = workspace(p, count)
@@ -190,12 +202,13 @@ def fill(
         for k in range(p):
             wanted[dimensions] = place[k] >= 0
             dimensions += free[k, row]
-        unit_ball(keys[row], first, dimensions, wanted, unit, factor, bits)
+        if not repeats(rows, ball, keys, free):
+            unit_ball(keys[row], first, dimensions, wanted, unit, factor, bits)
         axis = 0
         for k in range(p):
             if place[k] >= 0:
                 target = out[place[k], ball * count : (ball + 1) * count]
-                centre, radius, offsets = centres[k, row], radii[k], unit[axis]
+                centre, radius, offsets = centres[k, row], radii[k] * deltas[row], unit[axis]
                 if not free[k, row]:
                     target[:] = centre
                 elif dimensions > 3:

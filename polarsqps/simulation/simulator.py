@@ -94,21 +94,31 @@ class Simulator:
 
     def scores(self, batch: pl.DataFrame, places: Indices, progress: Progress) -> Floats:
         """(deltas, rows) for the rows at these places in the table. NaN stands for null."""
-        options = self.options
-        scores = np.empty((len(options.deltas), batch.height))
-        blocks = self._blocks(batch, places, scores)
-        loop.score(self.evaluator, blocks, options.draws, progress.advance)
-        return scores
+        deltas = self.options.deltas
+        scores = np.empty((batch.height, len(deltas)))
+        blocks = (
+            (balls.scaled(*deltas), scores[rows].reshape(-1))
+            for balls, rows in self._blocks(batch, places, len(deltas))
+        )
+        loop.score(self.evaluator, blocks, self.options.draws, progress.advance)
+        return np.ascontiguousarray(scores.T)
+
+    def own(self, batch: pl.DataFrame) -> Floats:
+        """The model's answer for each row as it is."""
+        answers = np.empty(batch.height)
+        for balls, rows in self._blocks(batch, None, 1):
+            loop.settle(self.evaluator, balls, np.arange(len(balls)), answers[rows])
+        return answers
 
     def _blocks(
-        self, batch: pl.DataFrame, places: Indices, scores: Floats
-    ) -> Iterator[tuple[Balls, Floats]]:
-        step = max(1, min(BLOCK_ROWS, BLOCK_VALUES // len(self.layout.schema)))
+        self, batch: pl.DataFrame, places: Indices | None, copies: int
+    ) -> Iterator[tuple[Balls, slice]]:
+        step = max(1, min(BLOCK_ROWS, BLOCK_VALUES // len(self.layout.schema)) // copies)
         for at in range(0, batch.height, step):
-            block = batch.slice(at, step)
-            balls = Balls.around(block, self.layout, self._keys(block, places[at : at + step]))
-            for delta, row in zip(self.options.deltas, scores, strict=True):
-                yield balls.scaled(delta), row[at : at + step]
+            block, rows = batch.slice(at, step), slice(at, at + step)
+            unused = np.zeros(block.height, np.uint64)
+            row_keys = unused if places is None else self._keys(block, places[rows])
+            yield Balls.around(block, self.layout, row_keys), rows
 
     def _keys(self, block: pl.DataFrame, places: Indices) -> Keys:
         if self.options.id is None:

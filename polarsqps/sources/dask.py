@@ -25,7 +25,7 @@ from polarsqps.simulation.survey import Survey
 from polarsqps.sources import dask_tasks as tasks
 from polarsqps.sources import files
 from polarsqps.sources.dask_tasks import Span
-from polarsqps.sources.sieve import Sieve, Sifted, Tallies
+from polarsqps.sources.sieve import Sieve, Sifted
 from polarsqps.sources.table import Batches, Table
 
 R = TypeVar("R")
@@ -80,18 +80,21 @@ class DaskTable(Table):
         """The kept rows stay on the workers. Dask makes them again if a worker is lost."""
         with ExitStack() as stack:
             name, simulator = (None, None) if plan is None else stack.enter_context(self.job(plan))
-            deltas = len(plan.options.deltas) if plan else 1
             work = partial(
-                tasks.sift, job=name, sieve=sieve, columns=sieve.read(plan), deltas=deltas
+                tasks.sift,
+                job=name,
+                sieve=sieve,
+                columns=sieve.read(plan),
+                blank=sieve.no_tallies(plan),
             )
             held = self.client.map(work, self.spans, pure=False)
             stack.callback(self.client.cancel, held)
             progress = simulator.progress() if simulator else Progress(0, False)
             stack.callback(progress.close)
-            tallies = Tallies.none(deltas)
+            tallies = sieve.no_tallies(plan)
             for more in run(self.client, tasks.tallies_of, held):
                 tallies.add(more)
-                progress.advance(int(more.total.sum()))
+                progress.advance(int(more.total[0]) * len(plan.options.deltas if plan else ()))
             yield Sifted(_Held(self.client, held), tallies, simulator)
 
 

@@ -101,12 +101,13 @@ def survey(span: Span, blank: Survey) -> Survey:
 
 
 def sift(
-    span: Span, job: str | None, sieve: Sieve, columns: Sequence[str], deltas: int
+    span: Span, job: str | None, sieve: Sieve, columns: Sequence[str], blank: Tallies
 ) -> tuple[pl.DataFrame, Tallies]:
     given = ((batch, sieve.given(batch)) for batch in span.batches(columns))
-    tallies = Tallies.none(deltas)
+    simulator, tallies = None if job is None else _simulator(job), copy.deepcopy(blank)
     pairs = given if job is None else score(span, job, columns)
-    return pl.concat([sieve.sift(batch, scores, tallies) for batch, scores in pairs]), tallies
+    pieces = [sieve.sift(batch, scores, simulator, tallies) for batch, scores in pairs]
+    return pl.concat(pieces), tallies
 
 
 def on_rows(sifted: tuple[pl.DataFrame, Tallies], work: Any) -> Any:

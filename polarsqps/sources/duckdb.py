@@ -11,6 +11,7 @@ import polars as pl
 
 from polarsqps import checks
 from polarsqps.errors import ArgumentError, DataError
+from polarsqps.estimators.audit import Audit
 from polarsqps.simulation.profile import FEW, as_stored
 from polarsqps.simulation.simulator import Plan, Simulator
 from polarsqps.simulation.survey import Survey
@@ -128,13 +129,11 @@ class DuckDBTable(Table):
             and simulator
             and verdict(outline, simulator.layout, max(simulator.options.deltas))
         )
-        if not settled or simulator is None:
+        if not settled or simulator is None or sieve.everything:
             yield from super()._scored(sieve, plan, simulator, tallies)
             return
-        zeros, ones = self._count(sieve, settled)
-        tallies.total += zeros + ones
-        tallies.zeros += zeros
-        tallies.ones += ones
+        zeros, ones = self._count(sieve, settled, tallies.audit)
+        tallies.count(zeros + ones, zeros, ones, 0)
         read = sieve.read(plan)
         marked = self._project(
             read, f"row_number() OVER () - 1 AS {POSITION}", f"{settled} AS {VERDICT}"
@@ -145,15 +144,25 @@ class DuckDBTable(Table):
         with closing(_stream(open_rows)) as pieces:
             yield from scored(pieces, simulator, simulator.rows - zeros - ones, position=POSITION)
 
-    def _count(self, sieve: Sieve, settled: str) -> tuple[int, int]:
-        """How many rows are settled at 0 and at 1. Their values are checked as the others' are."""
+    def _count(self, sieve: Sieve, settled: str, audit: Audit) -> tuple[int, int]:
+        """How many rows are settled at 0 and at 1. They are checked as the others are."""
         numeric = [name for name in sieve.columns if checks.holds_numbers(self.schema[name])]
         checked = [n for n in numeric if self.schema[n].is_float() or n == sieve.weights]
         ends = [f"[min({number(name)}), max({number(name)})]" for name in checked]
-        marked = self._project(checked, f"{settled} AS {VERDICT}")
+        marked = self._project(numeric, f"{settled} AS {VERDICT}")
         counts = [f"count(*) FILTER (NOT {VERDICT})", f"count(*) FILTER ({VERDICT})"]
+        replays = [
+            f"[count({z}) FILTER ({VERDICT} IS NOT NULL), count(*) FILTER ({z} <> {VERDICT}::INT), "
+            f"count(*) FILTER ({z} NOT IN (0, 1))]"
+            for z in map(number, sieve.roles.recommendations)
+        ]
         with translated("read the table"):
-            ((zeros, ones, *extremes),) = marked.aggregate(", ".join(counts + ends)).fetchall()
+            ((zeros, ones, *lists),) = marked.aggregate(
+                ", ".join(counts + ends + replays)
+            ).fetchall()
+        extremes = lists[: len(ends)]
+        for name, found in zip(sieve.roles.recommendations, lists[len(ends) :], strict=True):
+            audit.add_settled(name, *found)
         sieve.check(
             pl.DataFrame(
                 dict(zip(checked, extremes, strict=True)), dict.fromkeys(checked, pl.Float64)

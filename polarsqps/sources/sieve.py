@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import polars as pl
@@ -13,27 +13,35 @@ from polarsqps import checks
 from polarsqps.arrays import Floats, Indices
 from polarsqps.columns import floats, normalise
 from polarsqps.errors import DataError
+from polarsqps.estimators.audit import Audit, Roles
 from polarsqps.simulation.simulator import Plan, Simulator
 
 R = TypeVar("R")
+OWN, ALL = -2, -1
 
 
 @dataclass
 class Tallies:
-    """Each field has an entry for each delta."""
+    """Each count has an entry for each of the sieve's places."""
 
     total: Indices
     zeros: Indices
     ones: Indices
     kept: Indices
-
-    @classmethod
-    def none(cls, deltas: int) -> Tallies:
-        return cls(*np.zeros((4, deltas), np.int64))
+    audit: Audit = field(default_factory=Audit)
 
     def add(self, other: Tallies) -> None:
-        for name, counts in vars(other).items():
-            setattr(self, name, getattr(self, name) + counts)
+        self.count(other.total, other.zeros, other.ones, other.kept)
+        self.audit.merge(other.audit)
+
+    def count(self, total: Any, zeros: Any, ones: Any, kept: Any) -> None:
+        self.total, self.zeros = self.total + total, self.zeros + zeros
+        self.ones, self.kept = self.ones + ones, self.kept + kept
+
+    def at(self, place: int) -> tuple[int, ...]:
+        return tuple(
+            int(counts[place]) for counts in (self.total, self.zeros, self.ones, self.kept)
+        )
 
 
 class Parts(Protocol):
@@ -52,9 +60,18 @@ class Sifted:
 
 @dataclass(frozen=True)
 class Sieve:
+    """It has a place for each delta. With `everything` two more follow: OWN, whose score is the
+    model's own probability, and ALL, which keeps every row."""
+
     columns: tuple[str, ...]  # to keep, beside the scores
     score: str
     weights: str | None
+    roles: Roles = field(default_factory=Roles)
+    everything: bool = False
+
+    def no_tallies(self, plan: Plan | None) -> Tallies:
+        places = (len(plan.options.deltas) if plan else 1) + 2 * self.everything
+        return Tallies(*np.zeros((4, places), np.int64))
 
     def read(self, plan: Plan | None) -> list[str]:
         return list(dict.fromkeys([*self.columns, *(plan.columns if plan else [self.score])]))
@@ -78,22 +95,36 @@ class Sieve:
                 f"The weights {self.weights!r} include negative values. Correct or drop those rows."
             )
 
-    def sift(self, batch: pl.DataFrame, scores: Floats, tallies: Tallies) -> pl.DataFrame:
+    def sift(
+        self, batch: pl.DataFrame, scores: Floats, simulator: Simulator | None, tallies: Tallies
+    ) -> pl.DataFrame:
         """The rows that some delta keeps: `columns`, and then the scores."""
         self.check(batch)
+        audited = simulator is not None and self.roles.recommendations
+        own = simulator.own(batch) if simulator and (audited or self.everything) else None
+        if simulator and audited and own is not None:
+            tallies.audit.add(batch, own, scores, self.roles, simulator.layout)
+        if self.everything:
+            unknown = np.full(batch.height, np.nan)
+            scores = np.vstack(
+                [scores, unknown if own is None else own, np.full(batch.height, 0.5)]
+            )
         between = (scores > 0) & (scores < 1)
         counts = (
             [np.count_nonzero(row) for row in flags]
             for flags in (scores == 0, scores == 1, between)
         )
-        tallies.add(Tallies(np.full(len(scores), batch.height), *map(np.array, counts)))
+        tallies.count(batch.height, *counts)
         named = (pl.Series(f"__score {place}__", row) for place, row in enumerate(scores))
         piece = pl.DataFrame([*(batch[name] for name in self.columns), *named])
         return _where(piece, between.any(axis=0))
 
+    def scores(self, piece: pl.DataFrame, place: int) -> pl.Series:
+        return piece.to_series(place if place < 0 else len(self.columns) + place)
+
     def at(self, piece: pl.DataFrame, place: int) -> pl.DataFrame:
         """The rows that one delta keeps, with their score, and null for every missing value."""
-        score = piece.to_series(len(self.columns) + place).alias(self.score)
+        score = self.scores(piece, place).alias(self.score)
         rows = pl.DataFrame([*(normalise(piece[name]) for name in self.columns), score])
         return _where(rows, (floats(score) > 0) & (floats(score) < 1))
 

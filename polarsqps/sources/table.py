@@ -57,13 +57,13 @@ class Table(ABC):
     def sift(self, sieve: Sieve, plan: Plan | None) -> Iterator[Sifted]:
         """Score every row once, and hold those with 0 < score < 1 for as long as this lasts."""
         simulator = None if plan is None else self.measure(plan)
-        tallies = Tallies.none(len(simulator.options.deltas) if simulator else 1)
+        tallies = sieve.no_tallies(plan)
         with (
             Spill(to_disk=not self.in_memory) as spill,
             closing(self._scored(sieve, plan, simulator, tallies)) as pairs,
         ):
             for batch, scores in pairs:
-                spill.append(sieve.sift(batch, scores, tallies))
+                spill.append(sieve.sift(batch, scores, simulator, tallies))
             yield Sifted(spill, tallies, simulator)
 
     def _scored(

@@ -22,7 +22,18 @@ def draw(p, rows, count, seed=0, first=0, wanted=None):
     out = np.empty((len(wanted), rows * count))
     centres, free = np.zeros((p, rows)), np.ones((p, rows), bool)
     row_keys = keys.keys_by_position(seed, np.arange(rows))
-    sampler.fill(out, place, np.arange(rows), row_keys, centres, free, np.ones(p), first, count)
+    sampler.fill(
+        out,
+        place,
+        np.arange(rows),
+        row_keys,
+        centres,
+        free,
+        np.ones(p),
+        np.ones(rows),
+        first,
+        count,
+    )
     return out.reshape(len(wanted), rows, count)
 
 

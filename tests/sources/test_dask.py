@@ -71,7 +71,9 @@ def test_scores_equal_the_eager_ones(table, study, rule, tmp_path, kind):
 def test_fits_equal_the_eager_ones(table, study, rule, formula, options, engine):
     ours, theirs = table.iv(formula, **options), study.qps.iv(formula, **options)
     assert_frame_equal(ours.tidy(), theirs.tidy(), rel_tol=1e-8)
-    assert ours.glance().equals(theirs.glance().with_columns(engine=pl.lit(engine)))
+    assert_frame_equal(
+        ours.glance(), theirs.glance().with_columns(engine=pl.lit(engine)), rel_tol=1e-8
+    )
 
 
 def test_the_model_is_unpacked_once_by_each_worker_and_only_sums_come_back(

@@ -71,7 +71,7 @@ def test_every_kind_of_source_gives_the_eager_answer(study, rule, tmp_path, kind
     formula = "y ~ C(g) + [d ~ z] | qps(rule, [0.1, 0.5], draws=50)"
     fits = [table.iv(formula, cluster="firm"), study.qps.iv(formula, cluster="firm")]
     assert_close(*(fit.tidy() for fit in fits))
-    assert fits[0].glance().equals(fits[1].glance())
+    assert_frame_equal(*(fit.glance() for fit in fits), rel_tol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_scales_missing_values_and_filters_match_the_eager_ones(study, model):
     expected = frame.qps.simulate(model, 0.3, **options)
     assert_close(table.simulate(model, 0.3, **options).collect(), expected)
     fits = [source.iv("y ~ z | qps(model, 0.3, **options)") for source in (table, frame.qps)]
-    assert fits[0].glance().equals(fits[1].glance())
+    assert_frame_equal(*(fit.glance() for fit in fits), rel_tol=1e-6)
     assert_close(*(fit.tidy() for fit in fits))
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,7 @@ class ClusterSums(Scratch):
         self._pieces.append(sums)
         if sum(piece.height for piece in self._pieces) > MOST:
             self._pieces = [by_cluster(pl.concat(self._pieces), self.keys)]
-            if self._pieces[0].height > MOST // 2:
+            if self._pieces[0].height > MOST // 2 and self._buckets > 1:
                 self._flush()
 
     def _flush(self) -> None:
@@ -54,12 +55,37 @@ class ClusterSums(Scratch):
         for key in sorted(self._files):
             yield pl.read_parquet(self._files[key], glob=False)
 
-    def meat(self, equations: int) -> tuple[Floats, int]:
-        """The sum of each cluster's outer product, (equations, basis, basis), and their number."""
+    def meat(self, equations: int, pairs: Sequence[tuple[int, int]]) -> tuple[Floats, int]:
+        """The sum of each cluster's outer product, (pairs, basis, basis), and their number."""
         meats, count = [], 0
         for pieces in self._totals():
             sums = by_cluster(pieces, self.keys).drop(self.keys).to_numpy()
             stacked = sums.T.reshape(equations, -1, len(sums))
-            meats.append(stacked @ stacked.transpose(0, 2, 1))
+            meats.append([stacked[i] @ stacked[j].T for i, j in pairs])
             count += len(sums)
         return np.sum(meats, axis=0), count
+
+
+def as_keys(labels: Iterable[pl.Series]) -> list[pl.Series]:
+    return [column.alias(f"key {place}") for place, column in enumerate(labels)]
+
+
+def clustered(
+    cells: Iterable[pl.DataFrame],
+    ways: int,
+    rows: int,
+    equations: int,
+    pairs: Sequence[tuple[int, int]],
+) -> tuple[Floats, tuple[int, ...]]:
+    """The sums' covariance, and the number of clusters each way. With `rows` 0, no file is used.
+
+    Two ways: each way's covariance, less that of the pairs (Cameron, Gelbach and Miller, 2011).
+    """
+    groupings = [["key 0"], ["key 1"], ["key 0", "key 1"]][: 2 * ways - 1]
+    with ExitStack() as stack:
+        sums = [stack.enter_context(ClusterSums(keys, rows)) for keys in groupings]
+        for piece in cells:
+            for one in sums:
+                one.add(by_cluster(piece, one.keys))
+        meats, counts = zip(*(one.meat(equations, pairs) for one in sums), strict=True)
+    return (meats[0] if ways == 1 else meats[0] + meats[1] - meats[2]), counts[:ways]

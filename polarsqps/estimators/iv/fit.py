@@ -12,6 +12,7 @@ from linearmodels.iv import IV2SLS
 from polarsqps import checks
 from polarsqps.arrays import Floats
 from polarsqps.errors import EstimationError
+from polarsqps.estimators.iv.anderson_rubin import ReducedForm
 from polarsqps.estimators.iv.basis import orthonormal
 from polarsqps.estimators.iv.design import Block, Design
 
@@ -25,7 +26,9 @@ class Estimates:
     values: Floats  # (terms,)
     covariance: Floats  # (terms, terms)
     clusters: tuple[int, ...]  # how many, for each way of clustering
-    stages: tuple[Estimates, ...] | None = None  # where the rows are no longer at hand
+    stages: tuple[Estimates, ...] = ()
+    strength: float | None = None  # the least of the first stages' F statistics
+    reduced: ReducedForm | None = None
 
 
 def fit(design: Design, cov: str) -> Estimates:

@@ -28,7 +28,7 @@ def prepare(design: Design, groups: list[Indices], saturate: bool) -> tuple[Desi
         design = replace(design, score=design.score.take([]))
     if groups:
         design = _absorbed(design, np.column_stack(groups), notes)
-    elif design.intercept and np.ptp(design.score.values) <= SAME_SCORE:
+    elif design.intercept and design.score.names and np.ptp(design.score.values) <= SAME_SCORE:
         design = _without_intercept(design)
         notes.append(
             "The score is the same for all kept rows, as in a randomised trial, so it is collinear "

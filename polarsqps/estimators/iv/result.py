@@ -10,20 +10,26 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 import polars as pl
 
+from polarsqps import checks
 from polarsqps.arrays import Floats
 from polarsqps.errors import EngineError, EstimationError, warn
-from polarsqps.estimators.result import Result, normal_inference
+from polarsqps.estimators.result import Tabulated, normal_inference
 from polarsqps.report import iv as report
+from polarsqps.report import plots
+from polarsqps.report.page import Page
+from polarsqps.report.tables import Grid
 
 if TYPE_CHECKING:
+    from polarsqps.estimators.iv.anderson_rubin import ConfidenceSet
     from polarsqps.estimators.iv.design import Design
+    from polarsqps.estimators.iv.diagnostics import Diagnostics
     from polarsqps.estimators.iv.fit import Estimates
     from polarsqps.estimators.iv.settings import Settings
     from polarsqps.estimators.sample import Sample
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class IVResult(Result):
+class IVResult(Tabulated):
     """One fit. `frame.qps.iv(...)` makes it; its constructor is not public."""
 
     _design: Design
@@ -31,6 +37,9 @@ class IVResult(Result):
     _settings: Settings
     _sample: Sample
     _notes: tuple[str, ...]
+    _diagnostics: Diagnostics
+    _problem: str | None  # why there is no estimate
+    _treatments: tuple[str, ...]  # none where the formula does not single them out
 
     @property
     def nobs(self) -> int:
@@ -50,7 +59,7 @@ class IVResult(Result):
     def glance(self) -> pl.DataFrame:
         """One row: how the fit was made, and what became of every row of the table."""
         counts, simulation = self._sample.counts, self._sample.simulation
-        names = pl.List(pl.String)
+        names, checked = pl.List(pl.String), self._diagnostics
         return pl.select(
             *self._labels(),
             method=pl.lit("2SLS" if self._design.endogenous.names else "OLS"),
@@ -68,19 +77,55 @@ class IVResult(Result):
             seed=pl.lit(simulation and simulation.seed, pl.UInt64),
             moved=pl.Series([simulation and list(simulation.moved)], dtype=names),
             fixed=pl.Series([simulation and list(simulation.fixed)], dtype=names),
+            first_stage_f=pl.lit(self._estimates.strength, pl.Float64),
+            replay_mismatch=pl.lit(checked.mismatch, pl.Float64),
+            replay_p_value=pl.lit(checked.calibration, pl.Float64),
+            n_recommended=pl.lit(checked.sides[1], pl.Int64),
+            n_not_recommended=pl.lit(checked.sides[0], pl.Int64),
+            enough_draws=pl.lit(checked.enough_draws, pl.Boolean),
+            population=pl.Series(
+                [checked.population.to_dicts()], dtype=pl.List(pl.Struct(checked.population.schema))
+            ),
+            comparison=pl.lit(self._sample.comparison, pl.String),
+            problem=pl.lit(self._problem, pl.String),
         )
 
-    def summary(self) -> str:
+    def population(self) -> pl.DataFrame:
+        """Whom the estimate describes: each numeric input's mean under the estimator's weights
+        (Narita and Yata, 2021, Theorem 1), beside its mean in the whole table."""
+        return self._diagnostics.population.clone()
+
+    def anderson_rubin(self, level: float | None = None) -> ConfidenceSet:
+        """A confidence set for the effect that stays valid however weak the instruments are."""
+        reduced, design = self._estimates.reduced, self._design
+        if reduced is None:
+            raise EstimationError(
+                "An Anderson-Rubin set needs a 2SLS fit with exactly one treatment. "
+                + (self._problem or "Fit each treatment on its own.")
+            )
+        level = self._settings.level if level is None else checks.level(level)
+        spare = design.rows - len(design.controls.names + design.instruments.names)
+        inflation = design.rows / spare if self._settings.cov == "unadjusted" else 1.0
+        return reduced.invert(design.endogenous.names[0], level, inflation)
+
+    def plot(
+        self, kind: str = "effect", *, inputs: Sequence[str] | None = None, ax: Any = None
+    ) -> Any:
+        """Draw "effect", "score", "outcome", "first_stage" or "inputs", and return the axes."""
+        return plots.plot_fit(self, kind, inputs, ax)
+
+    def _page(self) -> Page:
         return report.summary(self)
+
+    def _grid(self) -> Grid:
+        return report.grid([self])
 
     @cached_property
     def first_stage(self) -> IVResult | IVResults | None:
         """OLS of each treatment on the instruments and controls; None if the fit is itself OLS."""
-        from polarsqps.estimators.iv.fit import fit
-
         design = self._design
         stages = []
-        for place in range(len(design.endogenous.names)):
+        for place, estimates in enumerate(self._estimates.stages):
             stage = replace(
                 design,
                 outcome=design.endogenous.take([place]),
@@ -88,9 +133,15 @@ class IVResult(Result):
                 endogenous=design.endogenous.take([]),
                 instruments=design.instruments.take([]),
             )
-            known = self._estimates.stages
-            estimates = fit(stage, self._settings.cov) if known is None else known[place]
-            stages.append(replace(self, _design=stage, _estimates=estimates))
+            stages.append(
+                replace(
+                    self,
+                    _design=stage,
+                    _estimates=estimates,
+                    _treatments=design.instruments.names,
+                    _diagnostics=type(self._diagnostics)(),
+                )
+            )
         return IVResults(stages) if len(stages) > 1 else next(iter(stages), None)
 
     @cached_property
@@ -98,6 +149,8 @@ class IVResult(Result):
         """linearmodels' result for this fit. Absorbed effects are already out of its columns."""
         from polarsqps.estimators.iv.fit import fit_as_written
 
+        if self._problem is not None:
+            raise EstimationError(self._problem)
         if self._settings.engine == "streaming":
             raise EngineError(
                 "The streaming engine made this fit, so there is no linearmodels result. "
@@ -124,7 +177,7 @@ class IVResult(Result):
         )
 
 
-class IVResults(Result, Sequence[IVResult]):
+class IVResults(Tabulated, Sequence[IVResult]):
     """Several fits, by outcome and then by delta. Its constructor is not public."""
 
     def __init__(self, fits: Iterable[IVResult]) -> None:
@@ -141,12 +194,26 @@ class IVResults(Result, Sequence[IVResult]):
         return len(self._fits)
 
     def tidy(self) -> pl.DataFrame:
-        """The fits' `tidy()` tables, stacked."""
-        return pl.concat([fit.tidy() for fit in self] or [pl.DataFrame()])
+        """The fits' `tidy()` tables, stacked, with a column `comparison` if any is one."""
+        compared = any(fit._sample.comparison for fit in self)
+        tables = [
+            fit.tidy().with_columns(comparison=pl.lit(fit._sample.comparison, pl.String))
+            if compared
+            else fit.tidy()
+            for fit in self
+        ]
+        return pl.concat(tables or [pl.DataFrame()])
 
     def glance(self) -> pl.DataFrame:
         """The fits' `glance()` rows, stacked."""
         return pl.concat([fit.glance() for fit in self] or [pl.DataFrame()])
 
-    def summary(self) -> str:
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the effect against delta, and return the axes."""
+        return plots.effects(self, ax)
+
+    def _page(self) -> Page:
         return report.summary_of_several(self)
+
+    def _grid(self) -> Grid:
+        return report.grid(self)

@@ -38,14 +38,12 @@ def read_settings(
             f"cov={cov!r} does not go with cluster={list(cluster) or None}. For clustered errors "
             "name the column in cluster; for others leave cluster out."
         )
-    if not checks.is_number(level) or not 0 < level < 1:
-        raise ArgumentError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
     return Settings(
         cov="clustered" if cluster else cov,
         cluster=cluster,
         weights=None if weights is None else checks.one_name(weights, "weights"),
         absorb=checks.names(absorb, "absorb"),
         saturate=checks.flag(saturate, "saturate"),
-        level=float(level),
+        level=checks.level(level),
         engine=engine,
     )

@@ -5,13 +5,15 @@ The first pass gives `Moments` and so the estimates. The second sums each row's 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from polarsqps.arrays import Floats
+from polarsqps.estimators.iv.anderson_rubin import ReducedForm, wald
 from polarsqps.estimators.iv.basis import orthonormal
+from polarsqps.estimators.iv.clusters import as_keys, clustered
 from polarsqps.estimators.iv.design import Block, Design
 from polarsqps.estimators.iv.fit import Estimates, require_relevance
 from polarsqps.estimators.iv.moments import Moments, stacked, with_values
@@ -29,7 +31,10 @@ class Solution:
     breads: list[
         Floats
     ]  # (terms, basis): from sums of basis times residual to the estimates' errors
-    plain: Floats  # (equations, basis, basis): the covariance of those sums, if homoskedastic
+    pairs: list[tuple[int, int]]  # of equations whose sums' covariance is wanted
+    plain: Floats  # (pairs, basis, basis): that covariance, if homoskedastic
+    excluded: slice  # the instruments among a first stage's terms
+    reduced: Floats | None  # with one treatment: the main residual's regression on the instruments
 
     def _parts(self, design: Design) -> tuple[Floats, Floats]:
         columns = stacked(design)
@@ -41,9 +46,9 @@ class Solution:
         )
 
     def robust(self, design: Design) -> Floats:
-        """One part's share of the sums' covariance: (equations, basis, basis)."""
+        """One part's share of the sums' covariance: (pairs, basis, basis)."""
         basis, residuals = self._parts(design)
-        return np.stack([(basis * squares) @ basis.T for squares in np.square(residuals)])
+        return np.stack([(basis * (residuals[i] * residuals[j])) @ basis.T for i, j in self.pairs])
 
     def scores(self, design: Design) -> pl.DataFrame:
         """Each row's term in the sums: a column for each equation and member of the basis."""
@@ -54,12 +59,37 @@ class Solution:
     def estimates(self, meats: Floats, clusters: tuple[int, ...]) -> Estimates:
         results = []
         for terms, values, bread, meat in zip(
-            self.terms, self.values, self.breads, meats, strict=True
+            self.terms, self.values, self.breads, meats, strict=False
         ):
             covariance = bread @ meat @ bread.T
             results.append(Estimates(terms, values, (covariance + covariance.T) / 2, clusters))
-        main = results[0]
-        return Estimates(main.terms, main.values, main.covariance, clusters, tuple(results[1:]))
+        main, *stages = results
+        own, weak = self.excluded, None
+        if self.reduced is not None:
+            bread = self.breads[1][own]
+            errors, mixed = (bread @ meat @ bread.T for meat in meats[-2:])
+            stage = stages[0].values[own], stages[0].covariance[own, own]
+            weak = ReducedForm(main.values[-1], self.reduced[own], errors, *stage, mixed + mixed.T)
+        strengths = [
+            wald(stage.values[own], stage.covariance[own, own]) / (own.stop - own.start)
+            for stage in stages
+        ]
+        return replace(
+            main, stages=tuple(stages), strength=min(strengths, default=None), reduced=weak
+        )
+
+
+def at_once(design: Design, cov: str) -> Estimates:
+    """Both passes, for rows that are all in memory."""
+    moments = Moments.of(design)
+    solution = solve(moments, moments.outline)
+    if design.clusters is None:
+        return solution.estimates(
+            solution.plain if cov == "unadjusted" else solution.robust(design), ()
+        )
+    cells = solution.scores(design).hstack(as_keys(pl.DataFrame(design.clusters)))
+    ways = design.clusters.shape[1]
+    return solution.estimates(*clustered([cells], ways, 0, len(solution.residuals), solution.pairs))
 
 
 def solve(moments: Moments, outline: Design) -> Solution:
@@ -104,10 +134,21 @@ def solve(moments: Moments, outline: Design) -> Solution:
         values.append(back @ coefficients)
         values[-1][0] += origin[target]
         breads.append(back @ inverse)
-    variances = np.square(rows @ residuals.T).sum(axis=0) / outline.rows
+    pairs, reduced = [(k, k) for k in range(len(equations))], None
+    if len(treatments) == 1:
+        left = z.T @ (rows @ residuals[0])
+        reduced, main = z_back @ left, 0
+        if len(places.instruments.names) > 1:  # with one, nothing is left for it to explain
+            residuals, main = np.vstack([residuals, residuals[0] - z_from @ left]), 2
+        pairs += [(main, main), (main, 1)]
+    errors = rows @ residuals.T
+    variances = np.array([errors[:, i] @ errors[:, j] for i, j in pairs]) / outline.rows
     plain = variances[:, None, None] * np.eye(len(stage))
     terms = [names for _, names, *_ in equations]
-    return Solution(origin, z_from.T, residuals, terms, values, breads, plain)
+    excluded = slice(len(exogenous.names), len(exogenous.names + places.instruments.names))
+    return Solution(
+        origin, z_from.T, residuals, terms, values, breads, pairs, plain, excluded, reduced
+    )
 
 
 def _indices(block: Block) -> list[int]:

@@ -52,11 +52,11 @@ class Forest:
             self._sums[name] = slice(count, count := count + len(member.link.sums))
         self._tables = pack(parts)
 
-    def _geometry(self, balls: Balls) -> tuple[Floats, Flags, Floats, Floats]:
+    def _geometry(self, balls: Balls) -> tuple[Floats, Flags, Floats, Floats, Floats]:
         if self not in balls.memo:
             columns = [encode(balls.held[name]) for name, encode in self._fixed]
             balls.memo[self] = np.array(columns, np.float64).reshape(len(columns), len(balls))
-        return balls.centres, balls.free, balls.radii, balls.memo[self]
+        return balls.centres, balls.free, balls.radii, balls.deltas, balls.memo[self]
 
     def sums(
         self, balls: Balls, inputs: Sequence[str], rows: Indices, first: int, count: int

@@ -20,7 +20,7 @@ from numpy import uint64 as u64
 
 from polarsqps.arrays import Flags, Floats, Indices, Keys, Singles
 from polarsqps.compiled import inline, kernel, routine
-from polarsqps.simulation.sampler import unit_ball, workspace
+from polarsqps.simulation.sampler import repeats, unit_ball, workspace
 from polarsqps.simulation.trees.ensemble import ZERO
 from polarsqps.simulation.trees.tables import CATEGORICAL, MISSING_LEFT, ZERO_MISSING, Tables
 from polarsqps.simulation.trees.vectors import WORD, add_leaves, at_most
@@ -130,7 +130,13 @@ def _reachable(t: Tables, ends: Floats, box: Singles, lists: Indices, sizes: Ind
 
 @kernel
 def bounds(
-    t: Tables, rows: Indices, centres: Floats, free: Flags, radii: Floats, fixed: Floats
+    t: Tables,
+    rows: Indices,
+    centres: Floats,
+    free: Flags,
+    radii: Floats,
+    deltas: Floats,
+    fixed: Floats,
 ) -> Floats:
     """(2, sums, len(rows)): the least and greatest that each sum can be anywhere in each ball.
 
@@ -142,7 +148,7 @@ def bounds(
     out = np.empty((2, len(t.sums), len(rows)))
     for ball, row in enumerate(rows):
         for k in range(p):
-            reach = radii[k] if free[k, row] else 0.0
+            reach = radii[k] * deltas[row] if free[k, row] else 0.0
             ends[k, 0], ends[k, 1] = centres[k, row] - reach, centres[k, row] + reach
         for k in range(len(fixed)):
             ends[p + k, 0] = ends[p + k, 1] = fixed[k, row]
@@ -294,7 +300,7 @@ def _add_up(
 @kernel
 def evaluate(
     t: Tables, drawn: Floats, place: Indices, rows: Indices, keys: Keys, centres: Floats,
-    free: Flags, radii: Floats, fixed: Floats, first: int, count: int,
+    free: Flags, radii: Floats, deltas: Floats, fixed: Floats, first: int, count: int,
 ) -> Floats:  # fmt: skip
     """(sums, len(rows) * count): each sum at each draw. `drawn` is filled as by `fill`."""
     p = len(radii)
@@ -304,7 +310,7 @@ def evaluate(
     words = (tile + WORD - 1) // WORD
     unit, factor, bits = workspace(p, tile)
     wanted, axes = np.ones(p, np.bool_), np.empty(p, i64)
-    trees = len(t.roots)
+    scaled, reach, trees = np.empty(p), np.empty((p, 2), f32), len(t.roots)
     most = min(len(t.leaves), trees * tile)  # leaves that some draw reaches
     masks, branches = np.empty((2 * most + 3) * words, u32), np.empty((2 * most, 3), i64)
     branches[:trees] = 0
@@ -321,14 +327,19 @@ def evaluate(
             ends[p + k, 0] = ends[p + k, 1] = fixed[k, row]
         for begin in range(0, count, tile):
             size, at = min(tile, count - begin), ball * count + begin
-            unit_ball(keys[row], first + begin, dimensions, wanted, unit, factor, bits)
+            fresh = tile < count or not repeats(rows, ball, keys, free)
+            if fresh:
+                unit_ball(keys[row], first + begin, dimensions, wanted, unit, factor, bits)
             if dimensions <= 3:
                 factor[:] = 1
             for k in range(p):
-                centre, radius = centres[k, row], radii[k]
+                centre, radius = centres[k, row], radii[k] * deltas[row]
+                scaled[k] = radius
                 ends[k, 0] = ends[k, 1] = centre
                 if free[k, row]:
-                    low, high = _finish(unit[axes[k]], factor)
+                    if fresh:
+                        reach[k, 0], reach[k, 1] = _finish(unit[axes[k]], factor)
+                    low, high = reach[k, 0], reach[k, 1]
                     ends[k, 0], ends[k, 1] = centre + radius * low, centre + radius * high
                 if place[k] >= 0:
                     for s in range(size):
@@ -338,7 +349,7 @@ def evaluate(
                 masks[word] = (1 << min(max(size - word * WORD, 0), WORD)) - 1
             _reached(
                 t, ends, box, lists, sizes, branches, stops, masks, words, unit, axes,
-                centres[:, row], radii,
+                centres[:, row], scaled,
             )  # fmt: skip
             leaves = lists[LEAVES, : sizes[LEAVES]]
             _add_up(t, leaves, branches, stops, masks, words, places, values, out, at)

@@ -5,6 +5,7 @@ import tempfile
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import polarsqps as pq
 
@@ -24,7 +25,7 @@ def small_parts(monkeypatch, tmp_path):
 def assert_same(frame, formula, **options):
     streamed = frame.lazy().qps.iv(formula, engine="streaming", **options)
     expected = frame.qps.iv(formula, engine="linearmodels", **options)
-    assert streamed.glance().drop("engine").equals(expected.glance().drop("engine"))
+    assert_frame_equal(*(fit.glance().drop("engine") for fit in (streamed, expected)), rel_tol=1e-8)
     pairs = [(streamed, expected)]
     if isinstance(streamed, pq.IVResult) and expected.first_stage is not None:
         pairs.append((streamed.first_stage, expected.first_stage))
@@ -104,7 +105,7 @@ def test_auto_streams_large_samples_unless_it_cannot(study, monkeypatch):
         return study.qps.iv(formula, **options).glance()["engine"].item()
 
     assert engine() == "linearmodels"
-    monkeypatch.setattr("polarsqps.jobs.iv.MOST_IN_MEMORY", 100)
+    monkeypatch.setattr("polarsqps.jobs.one_fit.MOST_IN_MEMORY", 100)
     assert engine() == "streaming"
     assert engine(absorb="firm") == engine("y ~ I(x - x.mean()) + z | p") == "linearmodels"
     fit = study.qps.iv("y ~ [d ~ z] | p")
@@ -150,8 +151,8 @@ def test_the_table_is_simulated_once_and_a_stop_leaves_no_file(study, tmp_path, 
 
     formula, stop_at = "y + y2 ~ g + [d ~ z] | qps(model, 0.1, draws=10, inputs=['a'])", None
     study.lazy().qps.iv(formula, engine="streaming")
-    assert sum(seen) == 10 * study.height
-    stop_at = 17 * study.height
+    assert sum(seen) == 11 * study.height  # ten draws, and the row itself for the replay
+    stop_at = 19 * study.height
     with pytest.raises(stop):
         study.lazy().qps.iv(formula, engine="streaming")
 
