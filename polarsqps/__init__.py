@@ -25,6 +25,7 @@ from polarsqps.estimators.balance import BalanceResult
 from polarsqps.estimators.counterfactual import CounterfactualResult
 from polarsqps.estimators.iv.anderson_rubin import ConfidenceSet
 from polarsqps.estimators.iv.result import IVResult, IVResults
+from polarsqps.estimators.thresholds.result import AverageEffect, ThresholdsResult
 from polarsqps.models.function import Function
 from polarsqps.models.policy import Fitted, Policy
 from polarsqps.models.sql import sql
@@ -34,6 +35,7 @@ __version__ = version("polarsqps")
 
 __all__ = [
     "ArgumentError",
+    "AverageEffect",
     "BalanceResult",
     "ConfidenceSet",
     "CounterfactualResult",
@@ -52,6 +54,7 @@ __all__ = [
     "QPSError",
     "QPSWarning",
     "StorageError",
+    "ThresholdsResult",
     "datasets",
     "install_sql",
     "on_dask",

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polarsqps.arrays import Floats
 from polarsqps.errors import ArgumentError, DataError
 
 _NUMBER = r"^\s*[-+]?[$€£]?[-+]?[0-9.,]*[0-9]\.?([eE][-+]?[0-9]+)?\s*%?\s*$"
@@ -109,6 +110,28 @@ def whole(value: Any, argument: str, low: int, high: int) -> int:
             f"not {brief(value)}."
         )
     return int(value)
+
+
+def finite(value: Any, argument: str) -> float:
+    if not is_number(value):
+        raise ArgumentError(f"{argument} must be a finite number, not {brief(value)}.")
+    return float(value)
+
+
+def several(value: Any) -> list[Any] | None:
+    """The items of a list, array or series; None for anything else."""
+    if isinstance(value, str | bytes | Mapping | pl.DataFrame) or not isinstance(value, Iterable):
+        return None
+    return list(value) if getattr(value, "ndim", 1) else None
+
+
+def number_list(value: Any, argument: str) -> Floats:
+    """One finite number or several, as an array."""
+    items = several(value)
+    items = [value] if items is None else items
+    if not items or not all(map(is_number, items)):
+        raise ArgumentError(f"{argument} must be one or more finite numbers, not {brief(value)}.")
+    return np.array(items, dtype=np.float64)
 
 
 def level(value: Any) -> float:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from polarsqps.estimators.balance import BalanceResult
     from polarsqps.estimators.counterfactual import CounterfactualResult
     from polarsqps.estimators.iv.result import IVResult, IVResults
+    from polarsqps.estimators.thresholds.result import ThresholdsResult
     from polarsqps.sources.table import Table
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
@@ -177,6 +178,43 @@ class QPSNamespace(Estimators, Generic[Frame]):
 
         scope = names_in_scope(context, sys._getframe(1))
         return run_counterfactual(self._table(), formula, new_model, inputs, cluster, level, scope)
+
+    def thresholds(
+        self,
+        formula: str,
+        schedule: Any,
+        by: str | Sequence[str] | None = None,
+        bandwidth: float | Sequence[float] | str | None = None,
+        order: int = 1,
+        kernel: Literal["triangular", "uniform", "epanechnikov"] = "triangular",
+        *,
+        basis: str | None = None,
+        level: float = 0.95,
+        context: Mapping[str, Any] | None = None,
+    ) -> ThresholdsResult:
+        """Estimate the jump at each cutoff of a schedule (Bertanha, 2020).
+
+        Args:
+            formula: `"y ~ x"` for an outcome and a score, or `"y ~ [d ~ x]"` where the dose
+                received, `d`, need not follow the schedule.
+            schedule: A frame with `cutoff`, the `by` columns, and optionally `dose_below` and
+                `dose_above`; or a list of cutoffs. A score equal to a cutoff is above it.
+            by: Columns that name sub-populations, each with cutoffs of its own.
+            bandwidth: h₁: one number, one for each row of the schedule, or a column of it. By
+                default, the rule of Imbens and Kalyanaraman, kept inside the neighbouring cutoffs.
+            order: The local polynomials' order, ρ₁. Bias correction adds one.
+            kernel: The weights of rows by their distance from a cutoff.
+            basis: In a fuzzy design, the terms of the dose's effect, such as `"d + d:x"`.
+            level: The confidence intervals' level.
+            context: Names for the formula to use, ahead of the caller's own.
+        """
+        from polarsqps.formula.scope import names_in_scope
+        from polarsqps.jobs.thresholds.fit import run_thresholds
+
+        scope = names_in_scope(context, sys._getframe(1))
+        return run_thresholds(
+            self._table(), formula, schedule, by, bandwidth, order, kernel, basis, level, scope
+        )
 
     def _table(self) -> Table:
         from polarsqps.sources.polars import PolarsTable

@@ -3,5 +3,6 @@
 from polarsqps.datasets._dataset import Dataset
 from polarsqps.datasets._forests import narita_yata
 from polarsqps.datasets._rules import eligibility, epsilon_greedy
+from polarsqps.datasets._schedules import bertanha, town_schedules
 
-__all__ = ["Dataset", "eligibility", "epsilon_greedy", "narita_yata"]
+__all__ = ["Dataset", "bertanha", "eligibility", "epsilon_greedy", "narita_yata", "town_schedules"]

@@ -17,16 +17,19 @@ class Dataset:
     """A simulated study. Its constructor is not public.
 
     Attributes:
-        frame: The outcome `y`, treatment `d`, recommendation `z` and the algorithm's inputs.
-        model: The algorithm that gave `z`.
-        effect: What `"y ~ [d ~ z] | qps(model, ...)"` estimates as delta shrinks.
+        frame: The outcome `y`, the treatment `d`, and the method's other columns.
+        model: The algorithm that gave the recommendation `z`, if there is one.
+        effect: The true effect that the generator names; for an algorithm, what
+            `"y ~ [d ~ z] | qps(model, ...)"` estimates as delta shrinks.
         truth: That and other true values, by name.
+        schedule: The cutoffs and doses, for `thresholds`.
     """
 
     frame: pl.DataFrame
     model: Any
     effect: float
     truth: Mapping[str, float]
+    schedule: pl.DataFrame | None = None
 
 
 def start(n: Any, seed: Any) -> tuple[int, np.random.Generator]:

@@ -35,9 +35,7 @@ def epsilon_greedy(
 def _study(
     inputs: pl.DataFrame, model: pl.Expr, baseline: Floats, effect: float, rng: np.random.Generator
 ) -> Dataset:
-    if not checks.is_number(effect):
-        raise ArgumentError(f"effect must be a finite number, not {checks.brief(effect)}.")
-    effect = float(effect)
+    effect = checks.finite(effect, "effect")
     chance = inputs.select(model.cast(pl.Float64)).to_series().to_numpy()
     z = rng.random(inputs.height) < chance
     motive, noise = rng.standard_normal((2, inputs.height))

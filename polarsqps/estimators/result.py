@@ -49,6 +49,11 @@ class Tabulated(Result):
         return self._grid().render("html", caption, digits)
 
 
+def one_row(**values: str | float | np.number) -> pl.DataFrame:
+    """A row of `glance()`. NaN becomes null."""
+    return pl.DataFrame({name: np.array([v]) for name, v in values.items()}, nan_to_null=True)
+
+
 def normal_inference(estimates: Floats, variances: Floats, level: float) -> pl.DataFrame:
     """The numeric columns of `tidy()`, with a normal reference. What is undefined is null."""
     from scipy.special import ndtr, ndtri

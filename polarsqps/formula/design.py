@@ -18,13 +18,12 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Term
 
 from polarsqps import checks
-from polarsqps.columns import floats, to_pandas
+from polarsqps.columns import floats
 from polarsqps.errors import DataError, FormulaError
 from polarsqps.estimators.iv.design import Block, Design
+from polarsqps.formula.data import formulaic_data, refuse_spelled_numbers, uncomputable
 from polarsqps.formula.factors import Reference
 from polarsqps.formula.parse import Specification
-
-MAX_LEVELS = 2_000
 
 
 class Undefined(Exception):
@@ -103,10 +102,7 @@ class Designer:
         )
 
     def data(self, rows: pl.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame(
-            {word: self._column(rows[r.column], r) for word, r in self._references.items()},
-            copy=False,
-        )
+        return formulaic_data(rows, self._references)
 
     def frozen(self, rows: pl.DataFrame) -> Designer:
         """Levels fixed at those of these rows."""
@@ -192,51 +188,5 @@ class Designer:
 
     def _checked(self, rows: pl.DataFrame) -> pd.DataFrame:
         """`data`, for rows that hold every level."""
-        for reference in self._references.values():
-            column = rows[reference.column]
-            if reference.use != "category" and column.dtype == pl.String:
-                spelled = checks.spelled_numbers(column)
-                if spelled is not None and len(spelled):
-                    advice = f"If it holds categories, write C({column.name})."
-                    raise checks.stored_as_text(column.name, advice)
+        refuse_spelled_numbers(rows, self._references)
         return self.data(rows)
-
-    def _column(self, column: pl.Series, reference: Reference) -> Any:
-        dtype, name = column.dtype, column.name
-        numeric = checks.holds_numbers(dtype)
-        if reference.use != "category" and numeric:
-            return floats(column)
-        if (
-            dtype.is_nested()
-            or dtype == pl.Object
-            or (dtype.is_temporal() and reference.use == "term")
-        ):
-            raise DataError(
-                f"Column {name!r} has type {dtype}, which a formula cannot use as it is. Convert "
-                "it to numbers, or wrap a date in C(...) to get a dummy for each value."
-            )
-        if reference.use == "argument":
-            return to_pandas(column)
-        distinct = column.unique()
-        self.require_few(name, len(distinct))
-        whole = (
-            dtype.is_float() and distinct.eq_missing(distinct.cast(pl.Int64, strict=False)).all()
-        )
-        if numeric:
-            return (column.cast(pl.Int64) if whole else column).to_numpy()  # 2.0 is labelled like 2
-        return to_pandas(column, distinct.sort().cast(pl.String).to_list())
-
-    @staticmethod
-    def require_few(name: str, levels: int) -> None:
-        if levels > MAX_LEVELS:
-            raise DataError(
-                f"{name!r} has more levels than the limit of {MAX_LEVELS:,} dummies. Pass the "
-                "column as absorb=... instead."
-            )
-
-
-def uncomputable(cause: str) -> FormulaError:
-    return FormulaError(
-        f"A term of the formula could not be computed: {cause} Terms may use columns, functions "
-        "and constants; put any other array in a column of the frame."
-    )

@@ -16,7 +16,8 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from polarsqps.columns import normalise
 from polarsqps.errors import EngineError
-from polarsqps.formula.design import Designer, uncomputable
+from polarsqps.formula.data import require_few, uncomputable
+from polarsqps.formula.design import Designer
 from polarsqps.simulation.profile import Profile
 
 # Applies a function to each part of the rows that have no missing value.
@@ -159,9 +160,7 @@ def _witnesses(designer: Designer, rows: pl.DataFrame) -> pl.DataFrame:
         numeric = all(map(pd.api.types.is_numeric_dtype, _table(values).dtypes))
         if getattr(kind, "value", None) == "categorical" or not numeric:
             factors.append(_table(values))
-            designer.require_few(
-                designer.spec.vocabulary.label(expr), len(factors[-1].drop_duplicates())
-            )
+            require_few(designer.spec.vocabulary.label(expr), len(factors[-1].drop_duplicates()))
     return rows[sorted({0}.union(*(factor.drop_duplicates().index for factor in factors)))]
 
 

@@ -17,7 +17,7 @@ from formulaic.utils.structured import Structured
 from polarsqps.errors import DataError, FormulaError, QPSError
 from polarsqps.formula.factors import Vocabulary
 from polarsqps.formula.score import Score, parse_score
-from polarsqps.formula.text import EXAMPLE, FormulaText
+from polarsqps.formula.text import FormulaText
 
 MAX_TERMS = 100_000
 
@@ -44,7 +44,7 @@ class Specification:
 
 def parse(formula: str, columns: Collection[str], scope: dict[str, Any]) -> Specification:
     text = FormulaText.scan(formula)
-    outcomes, exogenous, endogenous, instruments = _parts(text, _terms(text))
+    outcomes, exogenous, endogenous, instruments = split_parts(text, read_terms(text))
     score = parse_score(text, columns, scope)
     vocabulary = Vocabulary(text, {*columns, score.name}, scope)
     outcomes, exogenous, endogenous, instruments = (
@@ -60,7 +60,7 @@ def parse(formula: str, columns: Collection[str], scope: dict[str, Any]) -> Spec
     score_term = vocabulary.column_term(score.name)
     exogenous = sorted((t for t in exogenous if t != score_term), key=lambda term: term.degree)
     if not endogenous and all(term.degree == 0 for term in exogenous):
-        raise text.error(f"It has no treatment. Name one, as in {EXAMPLE}.", text.origin(None))
+        raise text.error(f"It has no treatment. Name one, as in {text.example}.", text.origin(None))
     for term in outcomes:
         if term in (*exogenous, *endogenous, *instruments):
             raise FormulaError(
@@ -78,7 +78,7 @@ def parse(formula: str, columns: Collection[str], scope: dict[str, Any]) -> Spec
     )
 
 
-def _terms(text: FormulaText) -> Any:
+def read_terms(text: FormulaText) -> Any:
     parser = DefaultFormulaParser(feature_flags={"twosided", "multistage"})
     try:
         _check_tokens(text, list(tokenize(text.safe)))
@@ -95,7 +95,7 @@ def _terms(text: FormulaText) -> Any:
         message, _, marked = str(error).partition("\n\n")
         cause = text.restore(message) if isinstance(error, FormulaicError) else "It is misordered."
         at = text.origin(marked.index("⧛") if "⧛" in marked else None)
-        raise text.error(f"{cause} The form is {EXAMPLE}.", at) from None
+        raise text.error(f"{cause} The form is {text.example}.", at) from None
 
 
 def _check_tokens(text: FormulaText, tokens: list[Token]) -> None:
@@ -110,7 +110,7 @@ def _check_tokens(text: FormulaText, tokens: list[Token]) -> None:
         elif token.token == ".":
             raise text.error("The . for all other columns is not offered. Name them.", at)
         elif token.token == "~" and (following is None or following.token == "]"):
-            raise text.error(f"Nothing follows this ~. The form is {EXAMPLE}.", at)
+            raise text.error(f"Nothing follows this ~. The form is {text.example}.", at)
 
 
 def _explodes(tree: Any) -> bool:
@@ -134,10 +134,10 @@ def _explodes(tree: Any) -> bool:
     return False
 
 
-def _parts(text: FormulaText, parsed: Any) -> tuple[list[Term], ...]:
+def split_parts(text: FormulaText, parsed: Any) -> tuple[list[Term], ...]:
     """Outcomes, exogenous terms, endogenous terms and instruments."""
     if "lhs" not in parsed:
-        raise text.error(f"It needs an outcome and a ~, as in {EXAMPLE}.", 0)
+        raise text.error(f"It needs an outcome and a ~, as in {text.example}.", 0)
     left, right = parsed.lhs, parsed.rhs
     if isinstance(left, Structured) or not left or any(term.degree == 0 for term in left):
         raise text.error("Only outcomes may stand before the first ~.", 0)

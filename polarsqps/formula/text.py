@@ -29,6 +29,7 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 @dataclass
 class FormulaText:
     original: str
+    example: str = EXAMPLE  # of a good formula, for messages
     safe: str = ""  # the part before the bar
     bar: int | None = None  # where the top-level | stands in `original`
     names: dict[str, str] = field(default_factory=dict)  # safe word -> name
@@ -36,17 +37,17 @@ class FormulaText:
     _origins: list[int] = field(default_factory=list)  # of each character of `safe`
 
     @classmethod
-    def scan(cls, formula: str) -> FormulaText:
+    def scan(cls, formula: str, example: str = EXAMPLE) -> FormulaText:
         if not isinstance(formula, str):
             raise FormulaError(
-                f"The formula must be a string such as {EXAMPLE}, not {checks.brief(formula)}."
+                f"The formula must be a string such as {example}, not {checks.brief(formula)}."
             )
         if len(formula) > MAX_LENGTH:
             raise FormulaError(
                 f"The formula has {len(formula):,} characters, past the limit of {MAX_LENGTH:,}. "
                 "Use C(...) or absorb= for sets of dummies, and context= for long arguments."
             )
-        text = cls(formula)
+        text = cls(formula, example)
         opened: list[int] = []
         for piece in _PIECE.finditer(formula):
             if piece["other"]:
@@ -71,9 +72,8 @@ class FormulaText:
                 raise self.error("This bracket closes none that is open. Check the pairs.", at)
         elif mark == "|" and not opened:
             if self.bar is not None:
-                raise self.error(
-                    "A formula has one |, before the score. Pass fixed effects as absorb=...", at
-                )
+                advice = " Pass fixed effects as absorb=..." * (self.example == EXAMPLE)
+                raise self.error(f"A formula has one | at most, as in {self.example}.{advice}", at)
             self.bar = at
 
     def _safe_word(self, piece: re.Match[str]) -> str:

@@ -1,4 +1,4 @@
-"""Plots, by matplotlib. Each draws on the given axes, or on new ones, and returns them."""
+"""Plots of fits with a score. Each draws on the given axes, or new ones, and returns them."""
 
 from __future__ import annotations
 
@@ -8,28 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
-from polarsqps import checks, optional
+from polarsqps import checks
 from polarsqps.errors import ArgumentError, EstimationError
+from polarsqps.report.axes import BLUE, ORANGE, axes, literal
 from polarsqps.report.iv import effect_rows
 
 if TYPE_CHECKING:
     from polarsqps.estimators.iv.result import IVResult
 
 BINS = 20
-SIDES = ((0, "not recommended", "#E69F00"), (1, "recommended", "#0072B2"))
-
-
-def _axes(ax: Any) -> Any:
-    if ax is None:
-        pyplot = optional.require("matplotlib.pyplot", "matplotlib", "A plot")
-        _, ax = pyplot.subplots(figsize=(6.4, 4), layout="constrained")
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _text(name: str) -> str:
-    """Two dollar signs would start mathematics, and a legend hides what begins with _."""
-    return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
+SIDES = ((0, "not recommended", ORANGE), (1, "recommended", BLUE))
 
 
 def _errors(rows: pl.DataFrame, scale: Any = 1.0) -> tuple[Any, Any]:
@@ -39,13 +27,13 @@ def _errors(rows: pl.DataFrame, scale: Any = 1.0) -> tuple[Any, Any]:
 
 def against_delta(rows: pl.DataFrame, label: str, ax: Any) -> Any:
     """`rows` has the columns of `tidy()`, `nobs`, and a `label` for each series."""
-    ax, deltas = _axes(ax), sorted(set(rows["delta"]), key=lambda delta: delta or 0)
+    ax, deltas = axes(ax), sorted(set(rows["delta"]), key=lambda delta: delta or 0)
     series = rows.partition_by("label")
     for k, one in enumerate(series):
         places = np.array([deltas.index(d) for d in one["delta"]]) + 0.12 * (
             k - (len(series) - 1) / 2
         )
-        ax.errorbar(places, *_errors(one), fmt="o", capsize=3, label=_text(one["label"][0]))
+        ax.errorbar(places, *_errors(one), fmt="o", capsize=3, label=literal(one["label"][0]))
     ticks = []
     for delta in deltas:
         sizes = sorted({n for d, n in rows.select("delta", "nobs").rows() if d == delta})
@@ -53,7 +41,7 @@ def against_delta(rows: pl.DataFrame, label: str, ax: Any) -> Any:
         ticks.append(("" if delta is None else f"{delta:g}\n") + f"n = {size}")
     ax.axhline(0, color="0.5", linewidth=0.8)
     ax.set_xticks(range(len(deltas)), ticks, fontsize="small")
-    ax.set(xlabel="delta", ylabel=_text(label), xlim=(-0.5, len(deltas) - 0.5))
+    ax.set(xlabel="delta", ylabel=literal(label), xlim=(-0.5, len(deltas) - 0.5))
     if len(series) > 1:
         ax.legend(frameon=False)
     return ax
@@ -72,7 +60,7 @@ def effects(fits: Sequence[IVResult], ax: Any) -> Any:
     one = table["label"].n_unique() == 1
     ax = against_delta(table, f"effect of {rows[0]['term']}" if one else "effect", ax)
     if one:
-        ax.set_title(_text(rows[0]["outcome"]), loc="left")
+        ax.set_title(literal(rows[0]["outcome"]), loc="left")
         plain = (fit for fit in fits if fit._sample.comparison and fit._problem is None)
         for fit, style in zip(plain, (":", "--", "-."), strict=False):
             ax.axhline(
@@ -101,7 +89,7 @@ def plot_fit(fit: IVResult, kind: str, inputs: Sequence[str] | None, ax: Any) ->
         )
     if kind == "inputs":
         return _inputs(rows, inputs, ax)
-    ax, design = _axes(ax), fit._design
+    ax, design = axes(ax), fit._design
     for side, label, colour in SIDES:
         some = rows.filter(z=side)
         if kind == "score":
@@ -115,7 +103,7 @@ def plot_fit(fit: IVResult, kind: str, inputs: Sequence[str] | None, ax: Any) ->
         ax.scatter(bins["score"], bins["mean"], area, colour, label=label)
     block = design.outcome if kind == "outcome" else design.endogenous
     quantity = "rows" if kind == "score" else f"mean of {block.names[0]}"
-    ax.set(xlabel="quasi propensity score", ylabel=_text(quantity), xlim=(0, 1))
+    ax.set(xlabel="quasi propensity score", ylabel=literal(quantity), xlim=(0, 1))
     ax.legend(frameon=False)
     return ax
 
@@ -127,13 +115,13 @@ def _inputs(rows: pl.DataFrame, inputs: Sequence[str] | None, ax: Any) -> Any:
         raise ArgumentError(
             f"inputs must name two of the model's numeric inputs: {checks.listed(known)}."
         )
-    ax = _axes(ax)
+    ax = axes(ax)
     for side, label, colour in SIDES:
         some = rows.filter(z=side)
         ax.scatter(
             *(some[f"x {name}"] for name in chosen), 9, colour, alpha=0.6, linewidths=0, label=label
         )
-    ax.set(xlabel=_text(chosen[0]), ylabel=_text(chosen[1]))
+    ax.set(xlabel=literal(chosen[0]), ylabel=literal(chosen[1]))
     for name, limit in zip(chosen, (ax.set_xlim, ax.set_ylim), strict=True):
         low, high = np.nanquantile(
             rows[f"x {name}"], [0.01, 0.99]
@@ -145,7 +133,7 @@ def _inputs(rows: pl.DataFrame, inputs: Sequence[str] | None, ax: Any) -> Any:
 
 
 def balance(terms: pl.DataFrame, unadjusted: pl.DataFrame, ax: Any) -> Any:
-    ax, count = _axes(ax), unadjusted.height
+    ax, count = axes(ax), unadjusted.height
     spread = unadjusted["std"].replace(0, None).to_numpy()
     series = [unadjusted, *terms.iter_slices(count)]
     for k, rows in enumerate(series):
@@ -162,7 +150,7 @@ def balance(terms: pl.DataFrame, unadjusted: pl.DataFrame, ax: Any) -> Any:
             label=label,
         )
     ax.axvline(0, color="0.5", linewidth=0.8)
-    ax.set_yticks(range(count), [_text(name) for name in terms["outcome"][:count]])
+    ax.set_yticks(range(count), [literal(name) for name in terms["outcome"][:count]])
     ax.set(xlabel="difference by recommendation, in standard deviations", ylim=(count - 0.5, -0.5))
     ax.legend(frameon=False)
     return ax

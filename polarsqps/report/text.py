@@ -7,7 +7,13 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import polars as pl
+
 WIDTH = 96
+MOST_ROWS = 24
+
+# Rows of text, and how many of their columns are labels.
+Cells = tuple[list[list[str]], int]
 
 
 def number(value: float | None) -> str:
@@ -25,6 +31,38 @@ def p_value(value: float | None) -> str:
 
 def interval(row: Mapping[str, Any]) -> str:
     return f"[{number(row['conf_low'])}, {number(row['conf_high'])}]"
+
+
+def headline(row: Mapping[str, Any]) -> str:
+    return f"{number(row['estimate'])} (s.e. {number(row['std_error'])}, interval {interval(row)})"
+
+
+def cells(rows: pl.DataFrame, labels: Sequence[str], numbers: Mapping[str, str]) -> Cells:
+    """A table for a `Page`. `numbers` maps columns, or "interval", to their headings."""
+    shown = rows if rows.height <= MOST_ROWS else rows.head(MOST_ROWS - 4)
+    body = [[*labels, *numbers.values()]]
+    for row in shown.iter_rows(named=True):
+        keys = (f"{row[n]:g}" if isinstance(row[n], float) else str(row[n]) for n in labels)
+        body.append([*keys, *(_cell(row, name) for name in numbers)])
+    if rest := rows.height - shown.height:
+        body.append([f"{rest:,} more", *[""] * (len(body[0]) - 1)])
+    return body, len(labels)
+
+
+def estimates(
+    rows: pl.DataFrame, labels: Sequence[str], beside: Mapping[str, str] | None = None
+) -> Cells:
+    """`cells`, for the columns of `tidy()`."""
+    usual = {"estimate": "estimate", "std_error": "s.e.", "p_value": "p", "interval": "interval"}
+    return cells(rows, labels, {**usual, **(beside or {})})
+
+
+def _cell(row: Mapping[str, Any], name: str) -> str:
+    if name == "interval":
+        return interval(row)
+    if isinstance(row[name], int):
+        return f"{row[name]:,}"
+    return p_value(row[name]) if name.endswith("p_value") else number(row[name])
 
 
 def delta(value: float | None) -> str:

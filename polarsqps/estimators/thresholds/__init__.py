@@ -1,0 +1,1 @@
+"""Regression discontinuity with many thresholds (Bertanha, 2020)."""

@@ -1,0 +1,171 @@
+"""The formulas of the methods that need no score: which terms play which role."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+from formulaic.utils.structured import Structured
+
+from polarsqps import checks
+from polarsqps.arrays import Floats
+from polarsqps.errors import DataError, FormulaError
+from polarsqps.formula.data import formulaic_data, refuse_spelled_numbers, uncomputable
+from polarsqps.formula.factors import Reference, Vocabulary
+from polarsqps.formula.parse import read_terms, split_parts
+from polarsqps.formula.text import FormulaText
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Terms other than the intercept, in the words of `vocabulary`."""
+
+    terms: tuple[Term, ...]
+    vocabulary: Vocabulary
+
+    @classmethod
+    def of(cls, terms: Iterable[Term], vocabulary: Vocabulary) -> Terms:
+        return cls(tuple(vocabulary.term(term) for term in terms if term.degree), vocabulary)
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    @cached_property
+    def references(self) -> dict[str, Reference]:
+        return {w: self.vocabulary.references[w] for w in self.vocabulary.words(self.terms)}
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(reference.column for reference in self.references.values()))
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.vocabulary.label(term) for term in self.terms]
+
+    def each(self) -> list[Terms]:
+        return [Terms((term,), self.vocabulary) for term in self.terms]
+
+    def series(self, rows: pl.DataFrame) -> pl.Series:
+        """The value of a single term, null where it has none. `C(a)` is the column `a`."""
+        (label,), (factor, *others) = self.labels, self.terms[0].factors
+        uses = [reference.use for reference in self.references.values()]
+        if not others and (factor.expr in self.references or uses == ["category"]):
+            return rows[self.columns[0]]
+        whole = np.ones(rows.height, dtype=bool)
+        for name in self.columns:
+            whole &= rows[name].is_not_null().to_numpy()
+        values = np.full(rows.height, np.nan)
+        if whole.any():
+            _, matrix = Coding.learn(self, rows.filter(whole))
+            if matrix.shape[1] != 1:
+                raise FormulaError(f"The term {label!r} must be one column of numbers.")
+            values[whole] = matrix[:, 0]
+        return pl.Series(label, values, nan_to_null=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """Terms as a matrix with no intercept, and with the levels and transforms first learned."""
+
+    terms: Terms
+    spec: Any  # formulaic's ModelSpec
+
+    @classmethod
+    def learn(cls, terms: Terms, rows: pl.DataFrame) -> tuple[Coding, Floats]:
+        """The rows hold no null. The matrix holds NaN where a transform has no value."""
+        refuse_spelled_numbers(rows, terms.references)
+        intercept = Term([Factor("1", eval_method="literal")])
+        formula = SimpleFormula([intercept, *terms.terms])
+        spec = ModelSpec(formula, output="numpy", na_action="ignore")
+        matrix = cls(terms, spec)._evaluate(rows)
+        coding = cls(terms, matrix.model_spec)
+        return coding, coding._values(matrix)
+
+    @property
+    def names(self) -> list[str]:
+        return [self.terms.vocabulary.label(name) for name in self.spec.column_names[1:]]
+
+    def using(self, column: str) -> list[int]:
+        """The places of the matrix's columns that depend on a column of the frame."""
+        terms = (one.terms[0] for one in self.terms.each() if column in one.columns)
+        return sorted(place - 1 for term in terms for place in self.spec.term_indices[term])
+
+    def apply(self, rows: pl.DataFrame) -> Floats:
+        return self._values(self._evaluate(rows))
+
+    def _evaluate(self, rows: pl.DataFrame) -> Any:
+        data, vocabulary = formulaic_data(rows, self.terms.references), self.terms.vocabulary
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore", FutureWarning)
+                warnings.filterwarnings("error", "Data has categories outside")
+                return self.spec.get_model_matrix(data, context=vocabulary.objects)
+        except (FormulaicError, ValueError, TypeError, IndexError, Warning) as error:
+            raise uncomputable(vocabulary.label(error)) from error
+
+    def _values(self, matrix: Any) -> Floats:
+        values = np.asarray(matrix, dtype=np.float64)[:, 1:]
+        if (infinite := np.isinf(values).any(axis=0)).any():
+            raise DataError(
+                f"The term {self.names[int(infinite.argmax())]!r} has infinite values, as the log "
+                "of zero does. Filter out those rows, make them missing or change the term."
+            )
+        return values
+
+
+@dataclass(frozen=True)
+class Roles:
+    """`outcome ~ plain + [treatments ~ instruments] | covariates`"""
+
+    outcome: Terms
+    plain: Terms
+    treatments: Terms
+    instruments: Terms
+    covariates: Terms
+    text: FormulaText
+
+    @property
+    def columns(self) -> list[str]:
+        parts = self.outcome, self.plain, self.treatments, self.instruments, self.covariates
+        return list(dict.fromkeys(name for part in parts for name in part.columns))
+
+    def require(self, fits: bool, needs: str) -> None:
+        if not fits:
+            raise self.text.error(f"It needs {needs}, as in {self.text.example}.", 0)
+
+
+def parse_roles(
+    formula: str, example: str, columns: Collection[str], scope: dict[str, Any]
+) -> Roles:
+    text = FormulaText.scan(formula, example)
+    vocabulary = Vocabulary(text, columns, scope)
+    outcome, *parts = (Terms.of(part, vocabulary) for part in split_parts(text, read_terms(text)))
+    covariates = Terms((), vocabulary)
+    if text.bar is not None:
+        covariates = parse_list(formula[text.bar + 1 :], example, columns, scope)
+    roles = Roles(outcome, parts[0], parts[1], parts[2], covariates, text)
+    roles.require(len(outcome) == 1, "one outcome")
+    labels = [label for part in (outcome, *parts, covariates) for label in part.labels]
+    if twice := [label for label in dict.fromkeys(labels) if labels.count(label) > 1]:
+        raise FormulaError(f"{checks.listed(twice)} has two roles in the formula. Remove one.")
+    return roles
+
+
+def parse_list(terms: str, example: str, columns: Collection[str], scope: dict[str, Any]) -> Terms:
+    """A formula with one side, such as `"d + d:x"`."""
+    text = FormulaText.scan(terms, example)
+    parsed = read_terms(text)
+    found = None
+    if not isinstance(parsed, Structured) or not parsed._has_structure:
+        found = Terms.of(parsed, Vocabulary(text, columns, scope))
+    if found and text.bar is None:
+        return found
+    raise text.error(f"Here stand one or more terms joined by +, as in {example}.", 0)

@@ -1,0 +1,1 @@
+"""`thresholds` from end to end."""

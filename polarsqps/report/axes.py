@@ -1,0 +1,38 @@
+"""What every plot shares. Plots are drawn by matplotlib, an extra."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import polars as pl
+
+from polarsqps import optional
+
+ORANGE, BLUE = "#E69F00", "#0072B2"
+
+
+def axes(ax: Any) -> Any:
+    """The given axes, or new ones."""
+    if ax is None:
+        pyplot = optional.require("matplotlib.pyplot", "matplotlib", "A plot")
+        _, ax = pyplot.subplots(figsize=(6.4, 4), layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(name: str) -> str:
+    """Two dollar signs would start mathematics, and a legend hides what begins with _."""
+    return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
+
+
+def whiskers(ax: Any, x: Any, rows: pl.DataFrame, **style: Any) -> None:
+    """Points with their intervals, from the columns of `tidy()`."""
+    estimate, high = rows["estimate"].to_numpy(), rows["conf_high"].to_numpy()
+    ax.errorbar(x, estimate, high - estimate, **{"fmt": "o", **style})
+
+
+def band(ax: Any, x: Any, rows: pl.DataFrame, colour: str, label: str) -> None:
+    """A line with its intervals, from the columns of `tidy()`."""
+    ax.plot(x, rows["estimate"].to_numpy(), color=colour, label=label)
+    low, high = rows["conf_low"].to_numpy(), rows["conf_high"].to_numpy()
+    ax.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
