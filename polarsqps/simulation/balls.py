@@ -98,6 +98,10 @@ class Balls:
     def draw(self, inputs: Sequence[str], rows: Indices, first: int, count: int) -> Points:
         """Draws `first` to `first + count` of each of `rows`, for the named inputs."""
         points, place = self.blank(inputs, rows, count)
+        if count == 1 and not self.free.any():  # the rows as they are
+            for name, target in zip(points.moving, points.values, strict=True):
+                target[:] = self.centres[self.axes[name]].take(rows)
+            return points
         geometry = self.centres, self.free, self.radii, self.deltas
         sampler.fill(points.values, place, rows, self.keys, *geometry, first, count)
         return points

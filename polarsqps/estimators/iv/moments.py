@@ -9,8 +9,8 @@ import numpy as np
 from polarsqps.arrays import Floats
 from polarsqps.estimators.iv.design import Block, Design
 
-# Rows that are factored at a time, so that they stay in cache.
-SLAB = 2048
+# Values that are factored at a time. They stay in cache, and BLAS starts no threads for so few.
+SLAB = 4096
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Moments:
     @classmethod
     def of(cls, design: Design) -> Moments:
         width, rows = 1 + sum(len(block.names) for block in design.blocks.values()), design.rows
-        slab = max(SLAB, 8 * width)
+        slab = max(SLAB // width, 8 * width)
         padded = np.empty((width, -(-rows // slab) * slab))
         padded[0, :rows], padded[:, rows:] = 1, 0
         columns = stacked(design, out=padded[1:, :rows])

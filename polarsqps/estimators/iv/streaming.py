@@ -18,6 +18,9 @@ from polarsqps.estimators.iv.design import Block, Design
 from polarsqps.estimators.iv.fit import Estimates, require_relevance
 from polarsqps.estimators.iv.moments import Moments, stacked, with_values
 
+# With so few instruments and controls, one product for all equations beats one for each.
+NARROW = 8
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -48,7 +51,14 @@ class Solution:
     def robust(self, design: Design) -> Floats:
         """One part's share of the sums' covariance: (pairs, basis, basis)."""
         basis, residuals = self._parts(design)
-        return np.stack([(basis * (residuals[i] * residuals[j])) @ basis.T for i, j in self.pairs])
+        if len(basis) > NARROW:
+            meats = {
+                (i, j): basis * (residuals[i] * residuals[j]) @ basis.T for i, j in {*self.pairs}
+            }
+            return np.stack([meats[pair] for pair in self.pairs])
+        products = (residuals[:, None] * basis).reshape(-1, basis.shape[1])
+        whole = (products @ products.T).reshape(len(residuals), len(basis), len(residuals), -1)
+        return np.stack([whole[i, :, j] for i, j in self.pairs])
 
     def scores(self, design: Design) -> pl.DataFrame:
         """Each row's term in the sums: a column for each equation and member of the basis."""
