@@ -1,9 +1,11 @@
-"""Monte Carlo runs on every core."""
+"""What the estimators' benchmarks share: Monte Carlo runs on every core, and timings."""
 
 from __future__ import annotations
 
 import multiprocessing
 import os
+import timeit
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -27,3 +29,15 @@ def replicate(run: Callable[..., Any], samples: int, *settings: Any) -> NDArray[
 
 def print_row(*cells: Any) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_scaling(name: str, small: Callable[[], Any], large: Callable[[], Any]) -> None:
+    """The best times at 100,000 and a million rows, their ratio, and the arrays' peak a row."""
+    warnings.simplefilter("ignore")
+    rounds = [[timeit.timeit(job, number=1) for job in (small, large)] for _ in range(4)]
+    first, second = np.min(rounds, axis=0)
+    tracemalloc.start()
+    large()
+    peak = tracemalloc.get_traced_memory()[1] / 10**6
+    tracemalloc.stop()
+    print_row(name, f"{first:.2f}", f"{second:.2f}", f"{second / first:.1f}×", f"{peak:.0f}")

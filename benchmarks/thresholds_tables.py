@@ -1,6 +1,8 @@
 """Tables 1 to 3 of Bertanha (2020), and coverage with default bandwidths and other designs.
 
 python benchmarks/thresholds_tables.py [SAMPLES]
+
+The smallest size gets five times the samples, and the last table half.
 """
 
 from __future__ import annotations
@@ -59,7 +61,7 @@ def coverage(runs: NDArray[np.float64]) -> list[str]:
 
 
 def main(samples: int) -> None:
-    runs = {n: replicate(paper, samples, n) for n in SIZES}
+    runs = {n: replicate(paper, samples * (5 if n == SIZES[0] else 1), n) for n in SIZES}
     print("Table 1: bias and variance of the estimator, bias-corrected, naive, naive corrected")
     for label, columns in (("overlap", slice(4)), ("no overlap", slice(4, 8))):
         for n in SIZES:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from polarsqps.estimators.balance import BalanceResult
     from polarsqps.estimators.counterfactual import CounterfactualResult
     from polarsqps.estimators.iv.result import IVResult, IVResults
+    from polarsqps.estimators.matching_points.result import MatchingPointsResult
     from polarsqps.estimators.thresholds.result import ThresholdsResult
     from polarsqps.sources.table import Table
 
@@ -215,6 +216,50 @@ class QPSNamespace(Estimators, Generic[Frame]):
         return run_thresholds(
             self._table(), formula, schedule, by, bandwidth, order, kernel, basis, level, scope
         )
+
+    def matching_points(
+        self,
+        formula: str,
+        at: Any = None,
+        separable: bool = True,
+        bandwidth: float | Sequence[float] | Mapping[str, float] | None = None,
+        *,
+        outcome_bandwidth: float | Sequence[float] | Mapping[str, float] | None = None,
+        quantiles: Sequence[float] | None = None,
+        points: Mapping[tuple[Any, Any], Any] | None = None,
+        steps: int | None = None,
+        cov: Literal["robust", "asymptotic"] = "robust",
+        level: float = 0.95,
+        context: Mapping[str, Any] | None = None,
+    ) -> MatchingPointsResult:
+        """Estimate the outcome at each level of a treatment, with few instrument values (Feng).
+
+        Args:
+            formula: As in `"y ~ [d ~ z] | x"`: a discrete treatment `d` and instrument `z`, and
+                continuous covariates `x` that move the treatment too.
+            at: The covariates' values x₀: numbers, or for several covariates tuples or a frame.
+                By default, their medians.
+            separable: False estimates quantile functions in place of means.
+            bandwidth: The biweight's half-width hₓ for the propensity scores, for each covariate.
+            outcome_bandwidth: That for the outcomes, hₘ. By default `bandwidth` if it is given,
+                and otherwise somewhat less than its rule of thumb.
+            quantiles: Those to report when the model is not separable.
+            points: Known matching points. `{(0, 1): lambda x: x - 2}` says that the treatment is
+                chosen at x with z = 0 as it is at x - 2 with z = 1. No others are sought.
+            steps: The length of chains of points; 0 uses none. By default, as few as will do.
+            cov: "asymptotic" is the paper's covariance, which leaves out the overlap of windows
+                and the errors of the propensity scores and points.
+            level: The confidence intervals' level.
+            context: Names for the formula to use, ahead of the caller's own.
+        """
+        from polarsqps.formula.scope import names_in_scope
+        from polarsqps.jobs.matching_points.fit import Options, run_matching_points
+
+        options = Options(
+            at, separable, bandwidth, outcome_bandwidth, quantiles, points, steps, cov, level
+        )
+        scope = names_in_scope(context, sys._getframe(1))
+        return run_matching_points(self._table(), formula, options, scope)
 
     def _table(self) -> Table:
         from polarsqps.sources.polars import PolarsTable

@@ -1,8 +1,17 @@
 """Seeded, simulated studies whose true effects are known."""
 
+from polarsqps.datasets._choices import feng
 from polarsqps.datasets._dataset import Dataset
 from polarsqps.datasets._forests import narita_yata
 from polarsqps.datasets._rules import eligibility, epsilon_greedy
 from polarsqps.datasets._schedules import bertanha, town_schedules
 
-__all__ = ["Dataset", "bertanha", "eligibility", "epsilon_greedy", "narita_yata", "town_schedules"]
+__all__ = [
+    "Dataset",
+    "bertanha",
+    "eligibility",
+    "epsilon_greedy",
+    "feng",
+    "narita_yata",
+    "town_schedules",
+]

@@ -1,4 +1,4 @@
-"""Smoothing kernels."""
+"""Smoothing kernels, and the scale of their rules of thumb."""
 
 from __future__ import annotations
 
@@ -32,3 +32,9 @@ TRIANGULAR = Kernel("triangular", 1, 1)
 UNIFORM = Kernel("uniform", 1, 0)
 EPANECHNIKOV = Kernel("epanechnikov", 2, 1)
 BIWEIGHT = Kernel("biweight", 2, 2)
+
+
+def spread(values: Floats) -> float:
+    """The standard deviation, or less if outliers inflate it beside the interquartile range."""
+    deviation = float(values.std())
+    return min(deviation, float(np.ptp(np.quantile(values, [0.25, 0.75]))) / 1.349 or deviation)

@@ -1,0 +1,1 @@
+"""More treatment levels than the instrument has values (Feng)."""

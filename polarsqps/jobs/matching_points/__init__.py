@@ -1,0 +1,1 @@
+"""`matching_points` from end to end."""
