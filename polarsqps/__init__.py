@@ -25,6 +25,7 @@ from polarsqps.estimators.balance import BalanceResult
 from polarsqps.estimators.counterfactual import CounterfactualResult
 from polarsqps.estimators.iv.anderson_rubin import ConfidenceSet
 from polarsqps.estimators.iv.result import IVResult, IVResults
+from polarsqps.estimators.lee_bounds.result import LeeBoundsResult
 from polarsqps.estimators.matching_points.result import MatchingPointsResult
 from polarsqps.estimators.thresholds.result import AverageEffect, ThresholdsResult
 from polarsqps.models.function import Function
@@ -49,6 +50,7 @@ __all__ = [
     "Function",
     "IVResult",
     "IVResults",
+    "LeeBoundsResult",
     "MatchingPointsResult",
     "MissingLibraryError",
     "ModelError",

@@ -1,9 +1,9 @@
 """How kernels are compiled.
 
-No kernel uses `fastmath` or a platform's maths library: each step is one correctly rounded IEEE
-operation, so that every CPU gives the same bits. Kernels release the GIL and run on the package's
-own threads. Numba's `parallel=True` is avoided, because its thread pools are unsafe under either
-`fork` or concurrent callers.
+No kernel uses `fastmath`, and none that makes a score uses a platform's maths library: each step is
+one correctly rounded IEEE operation, so that every CPU gives the same bits. Kernels release the GIL
+and run on the package's own threads. Numba's `parallel=True` is avoided, because its thread pools
+are unsafe under either `fork` or concurrent callers.
 
 Numba notices an edit only in the file of the kernel that it cached. After editing a helper that
 another file's kernel calls, delete that folder's `__pycache__`.

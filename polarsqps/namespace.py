@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from polarsqps.estimators.balance import BalanceResult
     from polarsqps.estimators.counterfactual import CounterfactualResult
     from polarsqps.estimators.iv.result import IVResult, IVResults
+    from polarsqps.estimators.lee_bounds.result import LeeBoundsResult
     from polarsqps.estimators.matching_points.result import MatchingPointsResult
     from polarsqps.estimators.thresholds.result import ThresholdsResult
     from polarsqps.sources.table import Table
@@ -260,6 +261,55 @@ class QPSNamespace(Estimators, Generic[Frame]):
         )
         scope = names_in_scope(context, sys._getframe(1))
         return run_matching_points(self._table(), formula, options, scope)
+
+    def lee_bounds(
+        self,
+        formula: str,
+        selected: str | None = None,
+        grid: Sequence[Any] | int | None = None,
+        bandwidth: float | Sequence[float] | None = None,
+        seed: int = 0,
+        *,
+        folds: int = 10,
+        nu: float = 0.01,
+        sufficient: Sequence[Any] | int | None = None,
+        discrete: bool | None = None,
+        classifier: Any = None,
+        regressor: Any = None,
+        trim: bool = True,
+        level: float = 0.95,
+        progress: bool | None = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> LeeBoundsResult:
+        """Bound each dose's mean outcome among those seen at any dose (Lee and Liu, 2025).
+
+        Args:
+            formula: `"y ~ d"` for a dose that is as good as random, or `"y ~ d | x1 + x2"` for one
+                that is so given covariates.
+            selected: A column that says whether the outcome is seen. By default, it is not missing.
+            grid: The doses, or their number. By default, every level of a discrete treatment, or
+                round numbers between the 5th and 95th percentiles.
+            bandwidth: h, for all doses or for each. The kernel reaches √5 h each way.
+            seed: It fixes the folds.
+            folds: For cross-fitting; 1 turns it off.
+            nu: ν, a further share to trim, which keeps intervals valid where selection is flat.
+            sufficient: Doses such that whoever is seen at all of them is seen at any, or their
+                number M. By default, the one dose at which the fewest are seen.
+            discrete: Whether to use no kernel. By default, for labels or at most ten values.
+            classifier: A scikit-learn learner of probabilities, in place of the Lasso.
+            regressor: One of means, likewise.
+            trim: With covariates, whether to leave out rows that lack overlap.
+            level: The confidence intervals' level.
+            progress: Whether to show a bar. By default, for long runs in a terminal or notebook.
+            context: Names for the formula to use, ahead of the caller's own.
+        """
+        from polarsqps.formula.scope import names_in_scope
+        from polarsqps.jobs.lee_bounds.fit import Options, run_lee_bounds
+
+        method = folds, nu, sufficient, discrete, classifier, regressor, trim
+        options = Options(selected, grid, bandwidth, seed, *method, level, progress)
+        scope = names_in_scope(context, sys._getframe(1))
+        return run_lee_bounds(self._table(), formula, options, scope)
 
     def _table(self) -> Table:
         from polarsqps.sources.polars import PolarsTable

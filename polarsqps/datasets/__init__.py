@@ -5,6 +5,7 @@ from polarsqps.datasets._dataset import Dataset
 from polarsqps.datasets._forests import narita_yata
 from polarsqps.datasets._rules import eligibility, epsilon_greedy
 from polarsqps.datasets._schedules import bertanha, town_schedules
+from polarsqps.datasets._selection import lee_liu
 
 __all__ = [
     "Dataset",
@@ -12,6 +13,7 @@ __all__ = [
     "eligibility",
     "epsilon_greedy",
     "feng",
+    "lee_liu",
     "narita_yata",
     "town_schedules",
 ]

@@ -7,10 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polarsqps.errors import (
-    EngineError,
-    EstimationError,
-)
+from polarsqps.errors import EngineError, EstimationError
 from polarsqps.estimators.iv.diagnostics import Diagnostics, diagnose
 from polarsqps.estimators.iv.fit import Estimates
 from polarsqps.estimators.iv.prepare import cluster_notes
@@ -18,6 +15,7 @@ from polarsqps.estimators.iv.result import IVResult
 from polarsqps.estimators.iv.settings import Settings
 from polarsqps.estimators.sample import RowCounts, Sample, Simulation
 from polarsqps.formula.design import Designer
+from polarsqps.jobs.attrition import attrition_doubts
 from polarsqps.jobs.in_memory import fit_in_memory
 from polarsqps.jobs.rows import Ledger, Selection
 from polarsqps.jobs.specify import columns_of
@@ -75,6 +73,11 @@ def fit_one(
         diagnostics = diagnose(
             sample, estimates.strength, sieve.roles, ledger.sides, ledger.shown, audit, place, means
         )
+        if comparison is None and diagnostics.recommendation is not None:
+            doubts = attrition_doubts(
+                designer, selection, sifted, ledger, diagnostics.recommendation
+            )
+            diagnostics = replace(diagnostics, doubts=diagnostics.doubts + doubts)
     treatments = designer.names_only().endogenous.names
     lead = tuple(t for t in estimates.terms if t in treatments or t.split("[")[0] in treatments)
     settings = replace(settings, engine=engine)

@@ -12,13 +12,15 @@ PATIENCE = 1.0
 
 
 class Progress:
-    """Counts rows. `show=None` draws a bar for long runs in a terminal or notebook."""
+    """Counts work. `show=None` draws a bar for long runs in a terminal or notebook."""
 
-    def __init__(self, total: int, show: bool | None) -> None:
+    def __init__(
+        self, total: int, show: bool | None, name: str = "qps", unit: str = "rows"
+    ) -> None:
         watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         self._wanted = watched if show is None else show
         self._due = time.monotonic() + (0 if show else PATIENCE)
-        self._total, self._done = total, 0.0
+        self._total, self._done, self._name, self._unit = total, 0.0, name, unit
         self._bar: Any = None
 
     def advance(self, rows: float) -> None:
@@ -31,8 +33,8 @@ class Progress:
             self._bar = tqdm(
                 total=self._total,
                 initial=round(self._done),
-                desc="qps",
-                unit=" rows",
+                desc=self._name,
+                unit=f" {self._unit}",
                 unit_scale=True,
             )
 

@@ -24,7 +24,7 @@ from polarsqps.estimators.matching_points.sites import Rows, Site
 
 # Rows of each level that both ends of a match need, to carry that level's outcome across.
 FEWEST_OF_LEVEL = 3
-# Below this p-value the best solution is no match; another, or one at the data's edge, needs more.
+# Below these p-values the best solution, and any further one, is no match.
 HOPELESS, DOUBTFUL = 1e-4, 0.01
 # A further solution counts if its standard error is under this share of the bandwidth. Noise alone
 # seldom crosses so steeply.
@@ -110,12 +110,12 @@ class Matcher:
             margin = np.minimum(x - self.grid.bounds[0], self.grid.bounds[1] - x) / self.widths
             edge = bool(margin.min() < 0.01)
             spare = max(self.rows.levels - 1 - (0 if edge else len(x)), 1)
-            if Test(float(gap @ gap), spare).p_value < (DOUBTFUL if edge or found else HOPELESS):
+            if Test(float(gap @ gap), spare).p_value < (DOUBTFUL if found else HOPELESS):
                 miss = miss or Miss(z_from, z_to, "shape" if link.straddled() else "reach")
             elif (level := self._thin(x, z_to)) is not None:
                 miss = miss or Miss(z_from, z_to, "thin", level)
             elif all((np.abs(x - other.x) > self.widths).any() for other in found):
-                point = link.point(x, root)
+                point = link.point(x, root, edge)
                 sharp = np.less(np.asarray(point.std_errors), ISOLATED * self.widths).all()
                 found += [point] * bool(not found or (sharp and not edge))
         return found or miss or Miss(z_from, z_to, "thin")
@@ -161,8 +161,9 @@ class _Link:
         )
         return bool(((seen.min(axis=0) <= wanted) & (wanted <= seen.max(axis=0))).all())
 
-    def point(self, x: Floats, root: Floats | None = None) -> Point:
-        """Without `root`, the weights with which it was estimated, the point is known."""
+    def point(self, x: Floats, root: Floats | None = None, edge: bool = False) -> Point:
+        """Without `root`, the weights with which it was estimated, the point is known. One at the
+        edge of the search was not free to close its gap, so all of that is tested."""
         site, widths, known = self.site(x), self.matcher.widths, root is None
         root = self._root(site) if root is None else root
         gap = (site.shares - self.target.shares) @ root
@@ -171,7 +172,7 @@ class _Link:
         if known:
             return Point(x, *link, misfit=(gap, errors))
         slopes = root.T @ self._slopes(x, self.z_to)
-        spare = leftover(slopes)
+        spare = np.eye(len(gap)) if edge else leftover(slopes)
         misfit = gap @ spare, errors @ spare
         if self.origin.errors is not None:
             errors += self.origin.errors @ -(self._slopes(self.origin.x, self.z_from).T @ root)

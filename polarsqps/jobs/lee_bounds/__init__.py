@@ -1,0 +1,1 @@
+"""`lee_bounds` from end to end."""
