@@ -167,7 +167,7 @@ def require_numbers(name: str, dtype: pl.DataType, role: str) -> None:
 
 
 def require_finite(column: pl.Series) -> None:
-    if column.dtype.is_float() and column.is_infinite().any():
+    if column.dtype.is_float() and not math.isfinite(column.sum()) and column.is_infinite().any():
         raise DataError(
             f"Column {column.name!r} holds infinite values. Filter out those rows, or make the "
             f"values missing: pl.when(pl.col({column.name!r}).is_finite())"

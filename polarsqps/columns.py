@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ def normalise(column: pl.Series) -> pl.Series:
     """NaN becomes null, decimals become floats, and integers widen so that none overflows."""
     dtype = column.dtype
     if dtype.is_float():
-        return column.fill_nan(None) if column.is_nan().any() else column
+        return column.fill_nan(None) if math.isnan(column.sum()) else column  # a sum is quickest
     if dtype.is_decimal() or dtype == pl.Null:
         return column.cast(pl.Float64)
     if dtype.is_integer() and dtype not in (pl.UInt64, pl.Int128, pl.UInt128):

@@ -73,3 +73,22 @@ def test_the_example_in_sql():
     script = (ROOT / "examples/macros.sql").read_text(encoding="utf-8")
     ((estimate, error, *_),) = connection.execute(script).fetchall()
     assert abs(estimate - 2) < 3 * error < 1
+
+
+def test_many_cutoffs():
+    assert re.search(r"from 0 to 1:\n-(1\.0|0\.9)", run("many_cutoffs.py"))
+
+
+def test_many_cutoffs_on_ser_pilo_paga(public_data):
+    assert "-57.21    0.3475" in run("many_cutoffs.py", public_data / "spp_multicutoff.csv")
+
+
+def test_card():
+    output = run("card.py")
+    assert output.count("Effects of") == 3
+    assert "J-test rejects the matching points" in output
+
+
+def test_job_corps(public_data):
+    output = run("job_corps.py", public_data / "job_corps.csv")
+    assert output.count("Effect of d from 40 to 2400 on y: between") == 2

@@ -16,6 +16,9 @@ from polarsqps.sources.table import Table
 
 def read_columns(table: Table, names: Sequence[str]) -> pl.DataFrame:
     """These columns and no others, with NaN as null."""
+    for name in names:
+        if name.startswith("^") and name.endswith("$"):
+            raise DataError(f"polars reads the name {name!r} as a pattern. Rename that column.")
     pieces = list(table.batches(list(dict.fromkeys(names))))
     checks.require_rows(sum(piece.height for piece in pieces))
     rows = pl.DataFrame([normalise(column) for column in pl.concat(pieces)])

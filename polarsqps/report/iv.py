@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from polarsqps.report.page import Page
 from polarsqps.report.tables import Estimate, Grid
-from polarsqps.report.text import delta, interval, number, p_value
+from polarsqps.report.text import delta, interval, interval_name, number, p_value
 
 if TYPE_CHECKING:
     from polarsqps.estimators.iv.result import IVResult
@@ -67,7 +67,7 @@ def effect_rows(fit: IVResult) -> list[dict[str, Any]]:
 
 
 def _level(fit: IVResult) -> str:
-    return f"{fit._settings.level * 100:g}% interval"
+    return interval_name(fit._settings.level)
 
 
 def _counts(counts: RowCounts, weighted: bool = False) -> dict[str, int]:

@@ -9,7 +9,7 @@ import numpy as np
 from polarsqps import checks
 from polarsqps.report.axes import BLUE, ORANGE, axes, literal
 from polarsqps.report.page import Page
-from polarsqps.report.text import MOST_ROWS, cells, interval, number
+from polarsqps.report.text import MOST_ROWS, cells, interval, interval_name, number
 
 if TYPE_CHECKING:
     from polarsqps.estimators.lee_bounds.result import LeeBoundsResult
@@ -22,18 +22,16 @@ def summary(fit: LeeBoundsResult) -> Page:
     low, high = (f"{end:g}" if isinstance(end, float) else end for end in ends)
     size = f"between {number(effect['lower'])} and {number(effect['upper'])}"
     size = number(effect["lower"]) + ", point-identified" if facts["point_identified"] else size
-    lead = (
-        f"Effect of {dose} from {low} to {high} on {outcome}: {size} (interval {interval(effect)})"
-    )
+    name = interval_name(fit._level)
+    lead = f"Effect of {dose} from {low} to {high} on {outcome}: {size} ({name} {interval(effect)})"
     shown = (
         terms
         if terms.height <= MOST_ROWS
         else terms[np.linspace(0, terms.height - 1, 12, dtype=int)]
     )
-    numbers = {name: name for name in ("lower", "upper", "interval", "selection", "kept")}
-    numbers |= {"nobs": "rows"} | (
-        {} if terms["bandwidth"].has_nulls() else {"bandwidth": "bandwidth"}
-    )
+    numbers = {"lower": "lower", "upper": "upper", "interval": name, "selection": "selection"}
+    numbers |= {"kept": "kept", "nobs": "rows"}
+    numbers |= {} if terms["bandwidth"].has_nulls() else {"bandwidth": "bandwidth"}
     rows = (
         f"{facts['n_total']:,} total: {facts['nobs']:,} used, of which {facts['n_selected']:,} "
         f"have an outcome; {facts['n_missing']:,} missing, "
@@ -63,7 +61,7 @@ def plot(fit: LeeBoundsResult, kind: str, ax: Any) -> Any:
         margin = ndtri((1 + fit._level) / 2) * terms["selection_std_error"].to_numpy()
         low, high = lower - margin, upper + margin
         ax.axhline(fit._facts["always_takers"][0], color=ORANGE, ls="--", label="always-takers")
-    level = f"{fit._level:.0%} interval"
+    level = interval_name(fit._level)
     if discrete:
         ax.vlines(x, low, high, BLUE, linewidth=1, label=level)
         ax.vlines(x, lower, upper, BLUE, linewidth=6, label="bounds" if kind == "bounds" else None)

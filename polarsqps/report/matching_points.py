@@ -37,8 +37,8 @@ def summary(fit: MatchingPointsResult) -> Page:
         "rank_p_value": "rank test p",
     }
     tables = [
-        estimates(fit.effects(fit._levels[0]), [*keys, "level", "versus"]),
-        estimates(fit.tidy(), [*keys, "level"]),
+        estimates(fit.effects(fit._levels[0]), fit._level, [*keys, "level", "versus"]),
+        estimates(fit.tidy(), fit._level, [*keys, "level"]),
         cells(fit.glance(), keys, tests),
     ]
     if fit._points.height:

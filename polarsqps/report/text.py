@@ -33,8 +33,13 @@ def interval(row: Mapping[str, Any]) -> str:
     return f"[{number(row['conf_low'])}, {number(row['conf_high'])}]"
 
 
-def headline(row: Mapping[str, Any]) -> str:
-    return f"{number(row['estimate'])} (s.e. {number(row['std_error'])}, interval {interval(row)})"
+def interval_name(level: float) -> str:
+    return f"{level * 100:g}% interval"
+
+
+def headline(row: Mapping[str, Any], level: float) -> str:
+    error = number(row["std_error"])
+    return f"{number(row['estimate'])} (s.e. {error}, {interval_name(level)} {interval(row)})"
 
 
 def cells(rows: pl.DataFrame, labels: Sequence[str], numbers: Mapping[str, str]) -> Cells:
@@ -50,11 +55,11 @@ def cells(rows: pl.DataFrame, labels: Sequence[str], numbers: Mapping[str, str])
 
 
 def estimates(
-    rows: pl.DataFrame, labels: Sequence[str], beside: Mapping[str, str] | None = None
+    rows: pl.DataFrame, level: float, labels: Sequence[str], beside: Mapping[str, str] | None = None
 ) -> Cells:
     """`cells`, for the columns of `tidy()`."""
-    usual = {"estimate": "estimate", "std_error": "s.e.", "p_value": "p", "interval": "interval"}
-    return cells(rows, labels, {**usual, **(beside or {})})
+    usual = {"estimate": "estimate", "std_error": "s.e.", "p_value": "p"}
+    return cells(rows, labels, {**usual, "interval": interval_name(level), **(beside or {})})
 
 
 def _cell(row: Mapping[str, Any], name: str) -> str:

@@ -20,14 +20,14 @@ def summary(fit: ThresholdsResult) -> Page:
     count = f"{facts['cutoffs']:,} cutoff{'s' * (facts['cutoffs'] > 1)}"
     beside = {"first_stage": "dose's jump"} if fit._fuzzy else {}
     beside |= {"bandwidth": "bandwidth", "n_below": "below", "n_above": "above"}
-    tables = [estimates(fit._terms, [*fit._schedule.by, "cutoff"], beside)]
+    tables = [estimates(fit._terms, fit._level, [*fit._schedule.by, "cutoff"], beside)]
     rows = (
         f"{facts['n_total']:,} total: {facts['nobs']:,} used, {facts['n_outside']:,} outside the "
         f"windows, {facts['n_missing']:,} missing"
     )
     details = [("Rows", rows)]
     if fit._fuzzy is not None:
-        tables.append(estimates(fit.coefficients(), ["term", "basis"]))
+        tables.append(estimates(fit.coefficients(), fit._level, ["term", "basis"]))
         details.append(("First stage", f"mean F {number(facts['first_stage_f'])}"))
         if facts["j_df"]:
             details.append(("J-test", f"p {p_value(facts['j_p_value'])} on {facts['j_df']} df"))
@@ -35,8 +35,9 @@ def summary(fit: ThresholdsResult) -> Page:
 
 
 def average_summary(effect: AverageEffect) -> Page:
-    lead = f"{effect._title}: {headline(effect._terms.row(1, named=True))}, bias-corrected"
-    return Page([lead], [estimates(effect._terms, ["term"])], effect._details)
+    corrected = headline(effect._terms.row(1, named=True), effect._level)
+    lead = [f"{effect._title}:", f"{corrected}, bias-corrected"]
+    return Page(lead, [estimates(effect._terms, effect._level, ["term"])], effect._details)
 
 
 def plot_jumps(fit: ThresholdsResult, ax: Any) -> Any:

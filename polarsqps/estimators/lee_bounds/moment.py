@@ -72,16 +72,20 @@ class Moments:
             )
         return terms
 
+    def solve(self, j: int) -> tuple[Floats, Floats]:
+        """The two bounds, and their influence functions."""
+        terms, total = self.bounds(j), self.always.sum()
+        values = terms.sum(axis=1) / total
+        return values, (terms - values[:, None] * self.always) / total
+
+    def errors(self, j: int) -> Floats:
+        return self.solve(j)[1]
+
 
 def debiased_bounds(sample: Sample, nuisance: Nuisance, widths: Floats) -> Bounds:
     moments, n, doses = Moments(sample, nuisance, widths), len(sample.y), range(len(widths))
     if (always := float(moments.always.mean())) <= 0:
         raise EstimationError("No always-takers are left. Use a grid where more outcomes are seen.")
-
-    def solve(j: int) -> tuple[Floats, Floats]:
-        terms = moments.bounds(j)
-        values = terms.mean(axis=1) / always
-        return values, (terms - values[:, None] * moments.always) / (always * n)
 
     def selection(j: int) -> tuple[float, float]:
         chance = nuisance.selection[j]
@@ -89,7 +93,7 @@ def debiased_bounds(sample: Sample, nuisance: Nuisance, widths: Floats) -> Bound
         return terms.mean(), terms.var() / n
 
     found = np.array(
-        [(values, np.square(errors).sum(axis=1)) for values, errors in map(solve, doses)]
+        [(values, np.square(errors).sum(axis=1)) for values, errors in map(moments.solve, doses)]
     )
     return Bounds(
         found[:, 0],
@@ -98,5 +102,5 @@ def debiased_bounds(sample: Sample, nuisance: Nuisance, widths: Floats) -> Bound
         np.array([moments.kept(j).mean() for j in doses]),
         (always, float(moments.always.var() / n)),
         np.bincount(nuisance.sufficient, minlength=len(widths)) / n,
-        lambda j: solve(j)[1],
+        moments.errors,
     )

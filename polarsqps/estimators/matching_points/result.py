@@ -28,9 +28,15 @@ class MatchingPointsResult(Result):
     _facts: pl.DataFrame
     _points: pl.DataFrame
     _gaps: list[list[report.Gaps]]  # for each point, and each pair of instrument values
+    _used: int
     _level: float
     _names: tuple[str, str, str]  # the outcome, the treatment and the first covariate
     _details: tuple[tuple[str, str], ...]
+
+    @property
+    def nobs(self) -> int:
+        """The rows near some point or matching point."""
+        return self._used
 
     def tidy(self) -> pl.DataFrame:
         """One row for each point, quantile if the model is not separable, and level."""

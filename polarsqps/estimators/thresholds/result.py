@@ -35,6 +35,7 @@ class AverageEffect(Result):
     _jumps: pl.DataFrame | None  # the cutoffs' own effects, where they are on the curve's scale
     _smooth: bool  # whether the curve is a function of the score alone
     _names: tuple[str, str]  # the outcome and the score
+    _level: float
     _title: str
     _details: tuple[tuple[str, str], ...]
 

@@ -21,7 +21,14 @@ from polarsqps.estimators.lee_bounds.plain import by_outcome, plain_bounds
 from polarsqps.estimators.lee_bounds.result import LeeBoundsResult, bound_inference, place_of
 from polarsqps.estimators.lee_bounds.sample import Bounds, Sample, choose_widths
 from polarsqps.estimators.result import one_row
-from polarsqps.jobs.lee_bounds.study import FEWEST, is_discrete, nearby, read_grid, read_study
+from polarsqps.jobs.lee_bounds.study import (
+    FEWEST,
+    Study,
+    is_discrete,
+    nearby,
+    read_grid,
+    read_study,
+)
 from polarsqps.simulation.progress import Progress
 from polarsqps.sources.table import Table
 
@@ -83,7 +90,7 @@ def run_lee_bounds(
         widths = _with_rows(sample, choose_widths(sample, estimate))
     counts, bounds = nearby(sample, widths, doses), estimate(widths)
 
-    notes = _notes(sample, bounds, n, doses, study.covariates is None)
+    notes = _notes(study, sample, bounds, doses)
     # Corrections can carry an estimate past the outcome's range, or past the other bound.
     values = np.clip(bounds.values, *ends)
     values = np.where(values[:, :1] > values[:, 1:], values.mean(axis=1, keepdims=True), values)
@@ -172,8 +179,16 @@ def _with_covariates(
     return sample, partial(debiased_bounds, sample, nuisance)
 
 
-def _notes(sample: Sample, bounds: Bounds, rows: int, doses: pl.Series, plain: bool) -> list[str]:
-    doubts = []
+def _notes(study: Study, sample: Sample, bounds: Bounds, doses: pl.Series) -> list[str]:
+    doubts, rows = [], len(study.y)
+    lost, rate = study.total - rows, study.unseen / study.total
+    both = study.unseen - int((~study.selected).sum())
+    if both - lost * rate > 3 * np.sqrt(lost * rate * (1 - rate)) > 0:
+        doubts.append(
+            f"Of the {lost:,} rows left out for a missing dose or covariate, {both:,} lack the "
+            "outcome too, so some of the selection is hidden from the bounds. Fill in those "
+            "values, or use only columns that were recorded for everyone."
+        )
     if (trimmed := 1 - len(sample.y) / rows) > MOST_TRIMMED:
         doubts.append(
             f"{trimmed:.0%} of the rows were trimmed for lack of overlap, and the bounds describe "
@@ -181,7 +196,7 @@ def _notes(sample: Sample, bounds: Bounds, rows: int, doses: pl.Series, plain: b
         )
     share, variance = bounds.selection.T
     short = bounds.always[0] - share > 3 * np.sqrt(variance + bounds.always[1]) + 1e-9
-    if plain and short.any():
+    if study.covariates is None and short.any():
         doubts.append(
             f"Fewer outcomes are seen at {checks.listed(doses.filter(short), 3)} than at the doses "
             "given as sufficient, which cannot then be so. Add it to them, or drop sufficient."

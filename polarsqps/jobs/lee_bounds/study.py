@@ -30,6 +30,7 @@ class Study:
     selected: Flags
     dose: pl.Series
     covariates: Floats | None  # standardised
+    unseen: int  # rows of the whole table that are not selected
 
 
 def read_study(table: Table, formula: str, selected: Any, scope: dict[str, Any]) -> Study:
@@ -39,6 +40,13 @@ def read_study(table: Table, formula: str, selected: Any, scope: dict[str, Any])
     checks.require_columns(flags, table.schema, "selected")
     rows = read_columns(table, [*roles.columns, *flags])
     total = rows.height
+    lacking = [rows[name].is_null() for name in roles.outcome.columns]
+    unseen = int(
+        np.any(
+            [floats(rows[flags[0]].cast(pl.Float64, strict=False)) == 0] if flags else lacking,
+            axis=0,
+        ).sum()
+    )
     needed = [*roles.covariates.columns, *flags]
     rows = rows.filter(complete([roles.plain.series(rows), *(rows[name] for name in needed)]))
     covariates = None
@@ -64,7 +72,7 @@ def read_study(table: Table, formula: str, selected: Any, scope: dict[str, Any])
     dose = roles.plain.series(rows)
     if dose.n_unique() == 1:
         raise DataError(f"The treatment {dose.name!r} is constant. It needs two values or more.")
-    return Study(total, outcome.name, np.nan_to_num(y), ~np.isnan(y), dose, covariates)
+    return Study(total, outcome.name, np.nan_to_num(y), ~np.isnan(y), dose, covariates, unseen)
 
 
 def _flags(column: pl.Series) -> Flags:
@@ -111,6 +119,8 @@ def read_grid(dose: pl.Series, grid: Any, discrete: bool) -> tuple[pl.Series, Fl
     low, high = (low, high) if high > low else (rows.min(), rows.max())
     if grid is None:
         points = _round_numbers(low, high)
+        if (rows == rows.round()).all() and np.count_nonzero(points == points.round()) > 2:
+            points = points[points == points.round()]
     elif checks.several(grid) is None:
         points = np.linspace(low, high, checks.whole(grid, "grid", 2, MOST_DOSES))
     else:

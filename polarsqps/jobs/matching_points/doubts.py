@@ -28,6 +28,15 @@ def require_levels(study: Study, at: Floats, widths: Floats) -> None:
         )
 
 
+def at_edge(study: Study, at: Floats, widths: Floats) -> list[str]:
+    room = np.minimum(at - study.rows.x.min(axis=1), study.rows.x.max(axis=1) - at)
+    note = (
+        "The point is near the edge of the data, so its window is one-sided and the estimates "
+        "describe rows further in. Choose another point, or lower bandwidth."
+    )
+    return [note] * bool((room < widths / 2).any())
+
+
 def missed(study: Study, misses: Sequence[Miss]) -> str:
     covariates, z = checks.listed(study.covariates), study.arms.name
     reasons: dict[str, list[str]] = {}

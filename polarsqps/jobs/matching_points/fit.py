@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from polarsqps import checks
-from polarsqps.arrays import Floats
+from polarsqps.arrays import Flags, Floats
 from polarsqps.errors import ArgumentError, DataError, DiagnosticWarning, EstimationError, warn
 from polarsqps.estimators.matching_points.curves import Distributions, Means
 from polarsqps.estimators.matching_points.grid import Grid
@@ -53,6 +53,7 @@ class _Fit:
     points: pl.DataFrame
     gaps: list[Gaps]
     notes: list[str]
+    used: Flags
 
 
 def run_matching_points(
@@ -98,8 +99,10 @@ def run_matching_points(
     )
     owners = np.repeat(np.arange(len(at)), [fit.points.height for fit in fits])
     shown = (", ".join(f"{width:.4g}" for width in some) for some in (widths, outcome_widths))
+    whole, used = len(study.rows.y), int(np.any([fit.used for fit in fits], axis=0).sum())
+    counts = f"{used:,} used, {whole - used:,} outside the windows, {study.total - whole:,} missing"
     details = [
-        ("Rows", f"{study.total:,} total: {study.total - len(study.rows.y):,} missing"),
+        ("Rows", f"{study.total:,} total: {counts}"),
         ("Formula", formula),
         ("Model", f"{'non' * (quantiles is not None)}separable, {options.cov} covariance"),
         ("Bandwidths", "{} for propensity scores, {} for outcomes (biweight)".format(*shown)),
@@ -114,6 +117,7 @@ def run_matching_points(
         facts.with_columns(pl.col("problem").replace("", None)),
         places[owners].hstack(pl.concat(fit.points for fit in fits)),
         [fit.gaps for fit in fits],
+        used,
         level,
         (study.outcome, study.levels.name, study.covariates[0]),
         tuple(details),
@@ -166,6 +170,7 @@ def _fit(
         else:
             estimates = nonseparable(system, quantiles, robust)
         rank, notes = system.rank_test(), doubts.doubts(system, points, joint, estimates)
+        notes += doubts.at_edge(study, at, matcher.outcome_widths)
         notes += [f"{doubts.missed(study, misses)} The other equations were used."] * bool(misses)
     used = np.zeros(len(study.rows.y), dtype=bool)
     for site in system.sites.values():
@@ -183,7 +188,7 @@ def _fit(
         for estimate in estimates
     )
     return _Fit(
-        estimates, facts, _points(study, points, level), _gaps(study, matcher, points), notes
+        estimates, facts, _points(study, points, level), _gaps(study, matcher, points), notes, used
     )
 
 

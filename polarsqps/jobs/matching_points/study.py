@@ -131,6 +131,8 @@ def read_study(table: Table, formula: str, scope: dict[str, Any]) -> Study:
     ]
     whole = complete([column for part in parts for column in part])
     (y,), d, z, x = ([column.filter(whole) for column in part] for part in parts)
+    if (y == y[0]).all():
+        raise DataError(f"The outcome {y.name!r} is constant. Check the column.")
     for column in x:
         if column.n_unique() <= 2:
             raise DataError(

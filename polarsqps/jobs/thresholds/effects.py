@@ -217,6 +217,7 @@ def _result(
         shown,
         smooth,
         fit._names,
+        level,
         title,
         (fit._details[0], *details, *(item for item in fit._details if item[0] == "Note")),
     )

@@ -16,12 +16,12 @@ from polarsqps.estimators.smoothing import EPANECHNIKOV, TRIANGULAR, UNIFORM
 from polarsqps.estimators.thresholds.bandwidth import default_widths
 from polarsqps.estimators.thresholds.first_step import FirstStep, fewest_rows, first_step
 from polarsqps.estimators.thresholds.fuzzy import Fuzzy, fit_fuzzy
-from polarsqps.estimators.thresholds.result import ThresholdsResult
+from polarsqps.estimators.thresholds.result import TERMS, ThresholdsResult
 from polarsqps.estimators.thresholds.sorting import sort_rows
 from polarsqps.formula.roles import parse_roles
 from polarsqps.jobs.columns import complete, numbers, read_columns
 from polarsqps.jobs.thresholds.basis import Basis, parse_basis
-from polarsqps.jobs.thresholds.schedule import Schedule, read_schedule
+from polarsqps.jobs.thresholds.schedule import DOSES, Schedule, read_schedule
 from polarsqps.sources.table import Table
 
 KERNELS = {kernel.name: kernel for kernel in (TRIANGULAR, UNIFORM, EPANECHNIKOV)}
@@ -78,7 +78,8 @@ def run_thresholds(
     sizes_table = pl.DataFrame(
         {"bandwidth": widths, "n_below": sides[:, 0], "n_above": sides[:, 1]}
     )
-    notes, kept = _dropped(schedule, step, order), schedule.take(step.usable)
+    notes = _ungrouped(schedule, set(table.schema) - {*roles.columns, *by})
+    notes, kept = notes + _dropped(schedule, step, order), schedule.take(step.usable)
     used = _covered(step.windows[step.usable])
     facts = one_row(
         outcome=outcome.name,
@@ -96,7 +97,7 @@ def run_thresholds(
     if coded is not None:
         fuzzy = Fuzzy(coded.names, fit_fuzzy(step.fits, coded.names), coded, coded.uses_score)
         facts = facts.hstack(_fuzzy_facts(step, fuzzy, notes))
-    if clash := set(by) & {"cutoff", "term", *estimates.columns, *sizes_table.columns}:
+    if clash := set(by) & {"cutoff", *TERMS, *estimates.columns, *sizes_table.columns}:
         raise DataError(f"The result has its own column {clash.pop()!r}. Rename that column of by.")
     rule = "given" if bandwidth is not None else "Imbens–Kalyanaraman, inside the neighbours"
     details = [
@@ -122,6 +123,21 @@ def run_thresholds(
 def _covered(windows: Indices) -> int:
     overlaps = np.maximum(windows[:-1, 2] - windows[1:, 0], 0)
     return int((windows[:, 2] - windows[:, 0]).sum() - overlaps.sum())
+
+
+def _ungrouped(schedule: Schedule, unused: set[str]) -> list[str]:
+    """A column that both frames have, and that splits a group's cutoffs, is likely a key."""
+    same, notes = np.diff(schedule.groups) == 0, []
+    for column in schedule.frame:
+        shared = column.name in unused - set(DOSES)
+        if shared and (same & column.ne_missing(column.shift()).to_numpy()[1:]).any():
+            notes.append(
+                f"The frame and the schedule both have a column {column.name!r}, but every cutoff "
+                "was applied to the rows of all its values. If the cutoffs differ by group, name "
+                "the groups with by=. If not, rename one of the columns."
+            )
+            warn(notes[-1], DiagnosticWarning)
+    return notes
 
 
 def _dropped(schedule: Schedule, step: FirstStep, order: int) -> list[str]:

@@ -1,4 +1,5 @@
 import os
+import pickle
 import subprocess
 import sys
 from dataclasses import replace
@@ -174,6 +175,13 @@ def test_where_nothing_is_missing_it_gives_the_dose_response():
     fit = frame.qps.lee_bounds(FORMULA, grid=GRID)
     assert (fit.tidy()["lower"] == fit.tidy()["upper"]).all()
     assert distances(fit, (2 * GRID - GRID**2)[:, None]).max() < 3.5
+
+
+def test_a_covariate_that_goes_missing_with_the_outcome_is_warned_of():
+    frame = FRAME.with_columns(x1=pl.when(pl.col("y").is_not_null()).then("x1"))
+    with pytest.warns(pq.DiagnosticWarning, match="some of the selection is hidden"):
+        fit = frame.qps.lee_bounds(FORMULA, grid=GRID)
+    assert_frame_equal(pickle.loads(pickle.dumps(fit)).effect(0.15, 0.5), fit.effect(0.15, 0.5))
 
 
 def test_rows_without_overlap_are_trimmed_and_counted():

@@ -190,6 +190,12 @@ def test_an_invalid_instrument_fails_the_j_test():
         )
 
 
+@pytest.mark.filterwarnings("always::polarsqps.DiagnosticWarning")
+def test_a_point_at_the_edge_is_warned_of():
+    with pytest.warns(pq.DiagnosticWarning, match="near the edge of the data"):
+        pq.datasets.feng(levels=2).frame.qps.matching_points(FORMULA, -2.9, steps=0)
+
+
 def test_a_point_with_no_match_does_not_sink_the_others():
     frame = ordered(lambda x, w, z: 0.8 * z + 0.5 * x, [-0.5, 0.5])
     with pytest.warns(pq.DiagnosticWarning, match="At x = -2: 2 equations cannot identify"):

@@ -140,6 +140,12 @@ def test_thin_cutoffs_are_dropped_listed_and_warned_of():
     assert fit.glance()["cutoffs_dropped"][0] == 2
 
 
+def test_a_forgotten_by_is_warned_of():
+    study = pq.datasets.town_schedules(6000, towns=2)
+    with pytest.warns(pq.DiagnosticWarning, match="both have a column 'town'"):
+        study.frame.qps.thresholds("y ~ x", study.schedule)
+
+
 def test_bandwidths_and_weights_follow_an_unsorted_schedule():
     schedule = SCHEDULE.with_columns(h=pl.Series([0.05, 0.06, 0.07, 0.08, 0.09])).reverse()
     fit = FRAME.qps.thresholds("y ~ x", schedule, bandwidth=schedule["h"])
