@@ -38,9 +38,10 @@ def defaults(design: str, n: int, seed: int) -> NDArray[np.float64]:
     if design == "linear":
         study = pq.datasets.bertanha(n, seed=seed)
         effect = study.frame.qps.thresholds("y ~ x", study.schedule).ate((0, 1))
-    elif design == "general":
+    elif design.startswith("general"):
         study = pq.datasets.town_schedules(n, seed=seed)
-        effect = study.frame.qps.thresholds("y ~ x", study.schedule, "town").ate((0.3, 0.7), dose=1)
+        fit = study.frame.qps.thresholds("y ~ x", study.schedule, "town")
+        effect = fit.ate((0.3, 0.7), dose=1, bandwidth=None if design == "general" else (1, 3, 3))
     else:
         study = pq.datasets.town_schedules(n, take_up=0.7, seed=seed)
         basis = "d + d:x + I(d**2)"
@@ -74,7 +75,8 @@ def main(samples: int) -> None:
     for n in SIZES:
         print_row(n, *coverage(runs[n][:, :4]))
     print("Default bandwidths: bias, variance, coverage and length, conventional and corrected")
-    for design, n in (("linear", 1789), ("linear", 27886), ("general", 50_000), ("fuzzy", 50_000)):
+    towns = [(design, 50_000) for design in ("general", "general, fixed h2", "fuzzy")]
+    for design, n in (("linear", 1789), ("linear", 27886), *towns):
         found = replicate(defaults, samples // 2, design, n)
         print_row(design, n, *moments(found), *coverage(found))
 
