@@ -17,12 +17,14 @@ from polarsqps.report import lee_bounds as report
 from polarsqps.report.page import Page
 
 
-def bound_inference(values: Floats, variances: Floats, level: float) -> pl.DataFrame:
+def bound_inference(
+    values: Floats, variances: Floats, allowances: Floats, level: float
+) -> pl.DataFrame:
     """From (rows, 2) arrays. The interval covers the whole identified set."""
     from scipy.special import ndtri
 
     errors = np.sqrt(variances)
-    margins = ndtri((1 + level) / 2) * errors
+    margins = ndtri((1 + level) / 2) * errors + allowances
     columns = {
         "lower": values[:, 0],
         "upper": values[:, 1],
@@ -58,6 +60,7 @@ class LeeBoundsResult(Result):
     _terms: pl.DataFrame
     _facts: pl.DataFrame
     _influence: Callable[[int], Floats]
+    _allowances: Floats  # (doses, 2), for doubt about the sufficient dose
     _level: float
     _names: tuple[str, str]  # the outcome and the dose
     _details: tuple[tuple[str, str], ...]
@@ -85,7 +88,8 @@ class LeeBoundsResult(Result):
         errors = self._influence(high) - self._influence(low)[::-1]
         values, variances = bounds[high] - bounds[low, ::-1], np.square(errors).sum(axis=1)
         ends = pl.DataFrame({"low_dose": doses[[low]], "high_dose": doses[[high]]})
-        return ends.hstack(bound_inference(values[None], variances[None], self._level))
+        extra = self._allowances[high] + self._allowances[low, ::-1]
+        return ends.hstack(bound_inference(values[None], variances[None], extra[None], self._level))
 
     def plot(self, kind: Literal["bounds", "selection"] = "bounds", *, ax: Any = None) -> Any:
         """Draw the bounds or the selection curve against the dose, and return the axes."""

@@ -1,4 +1,4 @@
-"""What both estimators take and give, and their bandwidth."""
+"""What both estimators take and give, and the kernel and trimming that they share."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ from polarsqps.estimators.smoothing import EPANECHNIKOV, spread
 # The kernel has unit variance, so it reaches √5 bandwidths each way.
 REACH = 5**0.5
 PEAK = 0.75 / REACH
-UNDERSMOOTH = 0.8
 # An upper bound is minus the lower bound of minus the outcome. Pairs are (lower, upper).
 SIGNS = np.array([-1.0, 1.0])
 
@@ -73,17 +72,3 @@ class Bounds:
     always: tuple[float, float]  # π, the share of always-takers, and its variance
     sufficient: Floats  # (doses,): the share of rows for which each is sufficient
     influence: Callable[[int], Floats]  # of a dose's bounds, (2, rows); errors are their sums
-
-
-def choose_widths(sample: Sample, estimate: Callable[[Floats], Bounds]) -> Floats:
-    """0.8 times the lesser of the two bounds' bandwidths of least MSE (section 4).
-
-    The bias is measured between h₁ and √5 h₁, and so can miss a bend within h₁. The bandwidth is
-    therefore at most h₁, where the paper sets no limit.
-    """
-    pilot = np.full(len(sample.grid), sample.pilot)
-    narrow, wide = estimate(pilot), estimate(REACH * pilot)
-    bias = (wide.values - narrow.values) / 4  # at h₁, since it grows as h²
-    with np.errstate(all="ignore"):
-        ratios = np.nan_to_num(narrow.variances / (4 * bias**2), nan=1.0).min(axis=1) ** 0.2
-    return pilot * np.clip(UNDERSMOOTH * ratios, 0.25, 1)

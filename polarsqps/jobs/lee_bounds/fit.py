@@ -14,12 +14,14 @@ import polars as pl
 from polarsqps import checks
 from polarsqps.arrays import Floats
 from polarsqps.errors import ArgumentError, DiagnosticWarning, EstimationError, warn
+from polarsqps.estimators.lee_bounds.bandwidth import choose_widths
 from polarsqps.estimators.lee_bounds.learners import Learners
 from polarsqps.estimators.lee_bounds.moment import debiased_bounds
 from polarsqps.estimators.lee_bounds.nuisance import Fitter
 from polarsqps.estimators.lee_bounds.plain import by_outcome, plain_bounds
 from polarsqps.estimators.lee_bounds.result import LeeBoundsResult, bound_inference, place_of
-from polarsqps.estimators.lee_bounds.sample import Bounds, Sample, choose_widths
+from polarsqps.estimators.lee_bounds.rivals import allowances
+from polarsqps.estimators.lee_bounds.sample import Bounds, Sample
 from polarsqps.estimators.result import one_row
 from polarsqps.jobs.lee_bounds.study import (
     FEWEST,
@@ -80,21 +82,24 @@ def run_lee_bounds(
     widths = _given_widths(options, len(grid), discrete)
     nearby(sample, np.full(len(grid), sample.pilot) if widths is None else widths, doses)
 
+    sufficient = _sufficient(options.sufficient, doses)
     estimate: Callable[[Floats], Bounds]
     if study.covariates is None:
         sample = by_outcome(sample)
-        estimate = partial(plain_bounds, sample, _sufficient(options.sufficient, doses))
+        estimate = partial(plain_bounds, sample, sufficient)
     else:
         sample, estimate = _with_covariates(sample, study.covariates, learners, options, doses)
     if widths is None:
-        widths = _with_rows(sample, choose_widths(sample, estimate))
+        widths = choose_widths(sample, estimate)
     counts, bounds = nearby(sample, widths, doses), estimate(widths)
 
     notes = _notes(study, sample, bounds, doses)
     # Corrections can carry an estimate past the outcome's range, or past the other bound.
     values = np.clip(bounds.values, *ends)
     values = np.where(values[:, :1] > values[:, 1:], values.mean(axis=1, keepdims=True), values)
-    terms = bound_inference(values, bounds.variances, level).select(
+    picked = not sample.whole and sufficient == 1
+    extra = allowances(sample, bounds, widths, level) if picked else np.zeros_like(values)
+    terms = bound_inference(values, bounds.variances, extra, level).select(
         doses.alias("dose"),
         pl.all(),
         counts,
@@ -126,7 +131,7 @@ def run_lee_bounds(
         details.append(("Learners", "{} for probabilities, {} for means".format(*names)))
     details += [("Note", note) for note in notes]
     names_used = study.outcome, study.dose.name
-    return LeeBoundsResult(terms, facts, bounds.influence, level, names_used, tuple(details))
+    return LeeBoundsResult(terms, facts, bounds.influence, extra, level, names_used, tuple(details))
 
 
 def _given_widths(options: Options, count: int, discrete: bool) -> Floats | None:
@@ -139,15 +144,6 @@ def _given_widths(options: Options, count: int, discrete: bool) -> Floats | None
     if len(widths) > 1 and checks.several(options.grid):
         widths = widths[np.unique(checks.number_list(options.grid, "grid"), return_index=True)[1]]
     return widths + np.zeros(count)
-
-
-def _with_rows(sample: Sample, widths: Floats) -> Floats:
-    """Where the chosen bandwidth holds few outcomes, the pilot's stands."""
-    seen = np.sort(sample.dose[sample.selected])
-    counts = np.searchsorted(seen, sample.grid + widths) - np.searchsorted(
-        seen, sample.grid - widths
-    )
-    return np.where(counts < 4 * FEWEST, sample.pilot, widths)
 
 
 def _sufficient(value: Any, doses: pl.Series) -> list[int] | int:

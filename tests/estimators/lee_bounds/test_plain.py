@@ -66,6 +66,22 @@ def test_intervals_cover_and_standard_errors_match_the_spread(selection, suffici
     np.testing.assert_allclose(ratios, 1, atol=0.15)
 
 
+def test_intervals_cover_at_a_steep_edge_and_next_to_the_sufficient_dose():
+    grid, hits = np.array([0.2, 0.5, 1.5]), []
+    kept = 0.62 / (0.6 + 0.1 * grid)
+    half = norm.pdf(norm.ppf(kept)) / kept
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        d = rng.gamma(2, 0.7, 3000)
+        y = np.where(
+            rng.random(3000) < 0.6 + 0.1 * d, np.sin(2 * d) + rng.normal(size=3000), np.nan
+        )
+        table = pl.DataFrame({"y": y, "d": d}).qps.lee_bounds("y ~ d", grid=grid).tidy()
+        low, high = table["conf_low", "conf_high"].to_numpy().T - np.sin(2 * grid)
+        hits.append((low <= -half) & (half <= high))
+    assert np.mean(hits, axis=0).min() > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 200)
+
+
 @given(st.lists(st.integers(0, 4), min_size=8, max_size=40), st.integers(1, 20))
 def test_ties_are_trimmed_in_proportion(values, unseen):
     n = len(values)
