@@ -1,7 +1,7 @@
 """An allowance for having picked the wrong sufficient dose.
 
-The paper trims nothing at the dose where the fewest are seen. If in truth fewer are seen at another,
-the identified set there is no point, and a point's interval would cover it too seldom.
+The paper trims nothing at the dose where the fewest are seen. If in truth fewer are seen at
+another, the identified set there is no point, and a point's interval would cover it too seldom.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ def allowances(sample: Sample, bounds: Bounds, widths: Floats, level: float) -> 
     windows = np.array([kernel(probes - d, h) for d, h in zip(sample.grid, widths, strict=True)])
     lengths = np.sqrt(np.square(windows).sum(axis=1))
     windows *= (np.sqrt(variances) / np.maximum(lengths, 1e-300))[:, None]
-    for j in np.flatnonzero(bounds.sufficient):
+    for j in np.flatnonzero(bounds.sufficient).tolist():
         spread = variances + variances[j] - 2 * (windows * windows[j]).sum(axis=1)
         lowest = np.delete(shares - ndtri(level) * np.sqrt(np.maximum(spread, 0)), j).min()
         if lowest < shares[j]:

@@ -24,8 +24,10 @@ from polarsqps.estimators.matching_points.sites import Rows, Site
 
 # Rows of each level that both ends of a match need, to carry that level's outcome across.
 FEWEST_OF_LEVEL = 3
-# Below these p-values the best solution, and any further one, is no match.
-HOPELESS, DOUBTFUL = 1e-4, 0.01
+# Below these p-values the best solution, and any further one, is no match. The first is strict
+# because a true point that is dropped can leave the system barely identified. The J-test warns of
+# lesser gaps.
+HOPELESS, DOUBTFUL = 1e-6, 0.01
 # A further solution counts if its standard error is under this share of the bandwidth. Noise alone
 # seldom crosses so steeply.
 ISOLATED = 0.25
