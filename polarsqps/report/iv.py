@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from polarsqps.report.page import Page
 from polarsqps.report.tables import Estimate, Grid
-from polarsqps.report.text import delta, interval, interval_name, number, p_value
+from polarsqps.report.text import delta, headline, interval, interval_name, number, p_value
 
 if TYPE_CHECKING:
     from polarsqps.estimators.iv.result import IVResult
@@ -22,8 +22,7 @@ MOST_MEANS = 10
 def summary(fit: IVResult) -> Page:
     level = _level(fit)
     lead = [
-        f"Effect of {row['term']} on {row['outcome']}: {number(row['estimate'])} "
-        f"(s.e. {number(row['std_error'])}, {level} {interval(row)})"
+        f"Effect of {row['term']} on {row['outcome']}: {headline(row, fit._settings.level)}"
         for row in effect_rows(fit)[:MOST_EFFECTS]
     ]
     terms = [["term", "estimate", "s.e.", "z", "p", level]]

@@ -10,7 +10,7 @@ import polars as pl
 
 from polarsqps import checks
 from polarsqps.errors import ArgumentError, EstimationError
-from polarsqps.report.axes import BLUE, ORANGE, axes, literal
+from polarsqps.report.axes import BLUE, ORANGE, axes, literal, whiskers
 from polarsqps.report.iv import effect_rows
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ BINS = 20
 SIDES = ((0, "not recommended", ORANGE), (1, "recommended", BLUE))
 
 
-def _errors(rows: pl.DataFrame, scale: Any = 1.0) -> tuple[Any, Any]:
+def _errors(rows: pl.DataFrame, scale: Any) -> tuple[Any, Any]:
     estimate, high = (rows[name].to_numpy() / scale for name in ("estimate", "conf_high"))
     return estimate, high - estimate
 
@@ -33,7 +33,7 @@ def against_delta(rows: pl.DataFrame, label: str, ax: Any) -> Any:
         places = np.array([deltas.index(d) for d in one["delta"]]) + 0.12 * (
             k - (len(series) - 1) / 2
         )
-        ax.errorbar(places, *_errors(one), fmt="o", capsize=3, label=literal(one["label"][0]))
+        whiskers(ax, places, one, capsize=3, label=literal(one["label"][0]))
     ticks = []
     for delta in deltas:
         sizes = sorted({n for d, n in rows.select("delta", "nobs").rows() if d == delta})

@@ -37,7 +37,8 @@ class FirstStep:
 
 
 def first_step(rows: Sorted, widths: Floats, order: int, shape: Kernel) -> FirstStep:
-    windows, usable = _windows(rows.x, rows.cutoffs, widths, rows.spans, order, not shape.outer)
+    fewest, closed = fewest_rows(order), not shape.outer
+    windows, usable = _windows(rows.x, rows.cutoffs, widths, rows.spans, fewest, closed)
     residuals = np.empty_like(rows.responses)
     sides = np.unique(np.concatenate([rows.spans[usable, :2], rows.spans[usable, 1:]]), axis=0)
     parts = [np.ascontiguousarray(part) for part in np.array_split(sides, 8)]
@@ -65,7 +66,12 @@ def fewest_rows(order: int) -> tuple[int, int]:
 
 @kernel
 def _windows(
-    x: Floats, cutoffs: Floats, widths: Floats, spans: Indices, order: int, closed: bool
+    x: Floats,
+    cutoffs: Floats,
+    widths: Floats,
+    spans: Indices,
+    fewest: tuple[int, int],
+    closed: bool,
 ) -> tuple[Indices, Flags]:
     windows, usable = spans.copy(), np.ones(len(cutoffs), dtype=np.bool_)
     for j in range(len(cutoffs)):
@@ -79,7 +85,7 @@ def _windows(
                     break
                 count, distinct, last = count + 1, distinct + (value != last), value
             windows[j, side] = spans[j, 1] + step * count
-            usable[j] &= count >= max(order + 3, NEIGHBOURS + 1) and distinct >= order + 2
+            usable[j] &= count >= fewest[0] and distinct >= fewest[1]
     return windows, usable
 
 
