@@ -31,7 +31,7 @@ def test_when_the_bar_is_drawn(study, rule, monkeypatch, show, stream, patience,
 
 
 ENDLESS = """
-import signal
+import gc, signal
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it otherwise
 import numpy as np, polars as pl, polarsqps
 def model(points):
@@ -40,6 +40,9 @@ def model(points):
     return points["x"].to_numpy() > 0
 seen = []
 frame = pl.DataFrame({"x": np.linspace(-1, 1, 10**6)})
+# Python discards an interrupt that lands in a finaliser, and loading a kernel runs many.
+frame[::1000].qps.simulate(lambda points: points["x"].to_numpy() > 0, 0.1, inputs=["x"])
+gc.collect()
 frame%s.qps.simulate(model, 0.1, inputs=["x"], draws=10**7).lazy().collect()
 """
 
