@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 from polarsqps import datasets
 from polarsqps import namespace as _namespace  # noqa: F401
-from polarsqps.errors import (
+from polarsqps._utils.errors import (
     ArgumentError,
     DataError,
     DiagnosticWarning,
@@ -21,13 +21,13 @@ from polarsqps.errors import (
     QPSWarning,
     StorageError,
 )
-from polarsqps.estimators.balance import BalanceResult
-from polarsqps.estimators.counterfactual import CounterfactualResult
-from polarsqps.estimators.iv.anderson_rubin import ConfidenceSet
-from polarsqps.estimators.iv.result import IVResult, IVResults
-from polarsqps.estimators.lee_bounds.result import LeeBoundsResult
-from polarsqps.estimators.matching_points.result import MatchingPointsResult
-from polarsqps.estimators.thresholds.result import AverageEffect, ThresholdsResult
+from polarsqps.methods.lee_bounds.result import LeeBoundsResult
+from polarsqps.methods.matching_points.result import MatchingPointsResult
+from polarsqps.methods.qps.balance.result import BalanceResult
+from polarsqps.methods.qps.counterfactual.result import CounterfactualResult
+from polarsqps.methods.qps.iv.anderson_rubin import ConfidenceSet
+from polarsqps.methods.qps.iv.result import IVResult, IVResults
+from polarsqps.methods.thresholds.result import AverageEffect, ThresholdsResult
 from polarsqps.models.function import Function
 from polarsqps.models.policy import Fitted, Policy
 from polarsqps.models.sql import sql

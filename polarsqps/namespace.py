@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 import polars as pl
 
-from polarsqps import checks
+from polarsqps._utils import checks
 
 if TYPE_CHECKING:
-    from polarsqps.estimators.balance import BalanceResult
-    from polarsqps.estimators.counterfactual import CounterfactualResult
-    from polarsqps.estimators.iv.result import IVResult, IVResults
-    from polarsqps.estimators.lee_bounds.result import LeeBoundsResult
-    from polarsqps.estimators.matching_points.result import MatchingPointsResult
-    from polarsqps.estimators.thresholds.result import ThresholdsResult
+    from polarsqps.methods.lee_bounds.result import LeeBoundsResult
+    from polarsqps.methods.matching_points.result import MatchingPointsResult
+    from polarsqps.methods.qps.balance.result import BalanceResult
+    from polarsqps.methods.qps.counterfactual.result import CounterfactualResult
+    from polarsqps.methods.qps.iv.result import IVResult, IVResults
+    from polarsqps.methods.thresholds.result import ThresholdsResult
     from polarsqps.sources.table import Table
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
@@ -63,9 +63,9 @@ class Estimators(ABC):
         Returns:
             One result, or a sequence of them for several outcomes or a list of deltas.
         """
-        from polarsqps.estimators.iv.settings import read_settings
         from polarsqps.formula.scope import names_in_scope
-        from polarsqps.jobs.iv import run_iv
+        from polarsqps.methods.qps.iv.run import run_iv
+        from polarsqps.methods.qps.settings import read_settings
 
         settings = read_settings(cov, cluster, weights, absorb, saturate, level, engine)
         scope = names_in_scope(context, sys._getframe(1))
@@ -153,7 +153,7 @@ class QPSNamespace(Estimators, Generic[Frame]):
             formula: As in `"w1 + w2 ~ z | qps(model, delta=0.1)"`. The rest are as in `iv`.
         """
         from polarsqps.formula.scope import names_in_scope
-        from polarsqps.jobs.balance import run_balance
+        from polarsqps.methods.qps.balance.run import run_balance
 
         scope = names_in_scope(context, sys._getframe(1))
         return run_balance(self._table(), formula, cluster, level, scope)
@@ -176,7 +176,7 @@ class QPSNamespace(Estimators, Generic[Frame]):
             inputs: The new model's columns, if it does not name them. The rest are as in `iv`.
         """
         from polarsqps.formula.scope import names_in_scope
-        from polarsqps.jobs.counterfactual import run_counterfactual
+        from polarsqps.methods.qps.counterfactual.run import run_counterfactual
 
         scope = names_in_scope(context, sys._getframe(1))
         return run_counterfactual(self._table(), formula, new_model, inputs, cluster, level, scope)
@@ -211,11 +211,20 @@ class QPSNamespace(Estimators, Generic[Frame]):
             context: Names for the formula to use, ahead of the caller's own.
         """
         from polarsqps.formula.scope import names_in_scope
-        from polarsqps.jobs.thresholds.fit import run_thresholds
+        from polarsqps.methods.thresholds.run import run_thresholds
 
         scope = names_in_scope(context, sys._getframe(1))
         return run_thresholds(
-            self._table(), formula, schedule, by, bandwidth, order, kernel, basis, level, scope
+            self._table(),
+            formula,
+            schedule=schedule,
+            by=by,
+            bandwidth=bandwidth,
+            order=order,
+            kernel=kernel,
+            basis=basis,
+            level=level,
+            scope=scope,
         )
 
     def matching_points(
@@ -254,10 +263,18 @@ class QPSNamespace(Estimators, Generic[Frame]):
             context: Names for the formula to use, ahead of the caller's own.
         """
         from polarsqps.formula.scope import names_in_scope
-        from polarsqps.jobs.matching_points.fit import Options, run_matching_points
+        from polarsqps.methods.matching_points.run import MatchingOptions, run_matching_points
 
-        options = Options(
-            at, separable, bandwidth, outcome_bandwidth, quantiles, points, steps, cov, level
+        options = MatchingOptions(
+            at=at,
+            separable=separable,
+            bandwidth=bandwidth,
+            outcome_bandwidth=outcome_bandwidth,
+            quantiles=quantiles,
+            points=points,
+            steps=steps,
+            cov=cov,
+            level=level,
         )
         scope = names_in_scope(context, sys._getframe(1))
         return run_matching_points(self._table(), formula, options, scope)
@@ -304,10 +321,23 @@ class QPSNamespace(Estimators, Generic[Frame]):
             context: Names for the formula to use, ahead of the caller's own.
         """
         from polarsqps.formula.scope import names_in_scope
-        from polarsqps.jobs.lee_bounds.fit import Options, run_lee_bounds
+        from polarsqps.methods.lee_bounds.run import LeeOptions, run_lee_bounds
 
-        method = folds, nu, sufficient, discrete, classifier, regressor, trim
-        options = Options(selected, grid, bandwidth, seed, *method, level, progress)
+        options = LeeOptions(
+            selected=selected,
+            grid=grid,
+            bandwidth=bandwidth,
+            seed=seed,
+            folds=folds,
+            nu=nu,
+            sufficient=sufficient,
+            discrete=discrete,
+            classifier=classifier,
+            regressor=regressor,
+            trim=trim,
+            level=level,
+            progress=progress,
+        )
         scope = names_in_scope(context, sys._getframe(1))
         return run_lee_bounds(self._table(), formula, options, scope)
 

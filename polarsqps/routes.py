@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from polarsqps import checks, optional
+from polarsqps._utils import checks, optional
 from polarsqps.namespace import Estimators
 from polarsqps.simulation.options import read_keywords
 
 if TYPE_CHECKING:
-    from polarsqps.sources.dask import DaskTable
-    from polarsqps.sources.duckdb import DuckDBTable
+    from polarsqps.sources.dask.table import DaskTable
+    from polarsqps.sources.duckdb.table import DuckDBTable
 
 
 class OnDuckDB(Estimators):
@@ -26,7 +26,7 @@ class OnDuckDB(Estimators):
         self._table()
 
     def _table(self) -> DuckDBTable:
-        from polarsqps.sources.duckdb import DuckDBTable
+        from polarsqps.sources.duckdb.table import DuckDBTable
 
         return DuckDBTable(self._connection, self._source)
 
@@ -46,7 +46,7 @@ class OnDuckDB(Estimators):
                 all. Without it, they come as a LazyFrame.
             overwrite: Replace that table if it exists.
         """
-        from polarsqps.sources.duckdb_output import write_table
+        from polarsqps.sources.duckdb.output import write_table
 
         table = self._table()
         plan = table.plan(model, read_keywords(delta, options))
@@ -65,7 +65,7 @@ class OnDask(Estimators):
         self._table()
 
     def _table(self) -> DaskTable:
-        from polarsqps.sources.dask import DaskTable
+        from polarsqps.sources.dask.table import DaskTable
 
         return DaskTable(self._client, self._files)
 
@@ -87,7 +87,7 @@ class OnDask(Estimators):
         Returns:
             A scan of the parts.
         """
-        from polarsqps.sources.dask_output import write_parts
+        from polarsqps.sources.dask.output import write_parts
 
         table = self._table()
         plan = table.plan(model, read_keywords(delta, options))
@@ -106,7 +106,7 @@ def on_dask(client: Any, files: str | os.PathLike[str]) -> OnDask:
 
 def install_sql(connection: Any) -> None:
     """Load the SQL macros into a DuckDB connection, for as long as it stays open."""
-    from polarsqps.sources.duckdb_names import require_connection
+    from polarsqps.sources.duckdb.names import require_connection
 
     require_connection(connection)
     package = Path(__file__).parent

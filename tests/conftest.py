@@ -8,8 +8,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import polarsqps as pq
+from polarsqps.models.plan import Plan
 from polarsqps.simulation.options import read_options
-from polarsqps.simulation.simulator import Plan
 from polarsqps.sources.polars import PolarsTable
 
 os.environ["MPLBACKEND"] = "agg"

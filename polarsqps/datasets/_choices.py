@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from polarsqps import checks
+from polarsqps._utils import checks
 from polarsqps.datasets._dataset import Dataset, start
 
 # The mean outcome of each level at x = 0, and the cuts between levels.

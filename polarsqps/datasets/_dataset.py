@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polarsqps import checks
+from polarsqps._utils import checks
 
 
 @dataclass(frozen=True, eq=False)

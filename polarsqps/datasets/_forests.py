@@ -9,8 +9,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import polars as pl
 
-from polarsqps import checks, optional
-from polarsqps.arrays import Flags, Floats
+from polarsqps._utils import checks, optional
+from polarsqps._utils.arrays import Flags, Floats
 from polarsqps.datasets._dataset import Dataset, start
 from polarsqps.models.policy import Policy
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from polarsqps import checks
-from polarsqps.arrays import Floats
+from polarsqps._utils import checks
+from polarsqps._utils.arrays import Floats
+from polarsqps._utils.errors import ArgumentError
 from polarsqps.datasets._dataset import Dataset, start
-from polarsqps.errors import ArgumentError
 
 
 def eligibility(n: int = 10_000, *, effect: float = 2.0, seed: int = 0) -> Dataset:

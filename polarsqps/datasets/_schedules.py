@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from polarsqps import checks
+from polarsqps._utils import checks
+from polarsqps._utils.errors import ArgumentError
 from polarsqps.datasets._dataset import Dataset, start
-from polarsqps.errors import ArgumentError
 
 
 def bertanha(n: int = 1789, *, cutoffs: int | None = None, seed: int = 0) -> Dataset:

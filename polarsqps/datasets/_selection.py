@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from polarsqps import checks
+from polarsqps._utils import checks
 from polarsqps.datasets._dataset import Dataset, start
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 import polars as pl
 
-from polarsqps import checks
-from polarsqps.columns import floats, to_pandas
-from polarsqps.errors import DataError, FormulaError
+from polarsqps._utils import checks
+from polarsqps._utils.columns import floats, to_pandas
+from polarsqps._utils.errors import DataError, FormulaError
 from polarsqps.formula.factors import Reference
 
 MAX_LEVELS = 2_000

@@ -17,13 +17,13 @@ from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Term
 
-from polarsqps import checks
-from polarsqps.columns import floats
-from polarsqps.errors import DataError, FormulaError
-from polarsqps.estimators.iv.design import Block, Design
+from polarsqps._utils import checks
+from polarsqps._utils.columns import floats
+from polarsqps._utils.errors import DataError, FormulaError
 from polarsqps.formula.data import formulaic_data, refuse_spelled_numbers, uncomputable
 from polarsqps.formula.factors import Reference
 from polarsqps.formula.parse import Specification
+from polarsqps.stats.design import Block, Design
 
 
 class Undefined(Exception):

@@ -12,8 +12,8 @@ from typing import Any, Literal
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
-from polarsqps import checks
-from polarsqps.errors import FormulaError
+from polarsqps._utils import checks
+from polarsqps._utils.errors import FormulaError
 from polarsqps.formula.score import unknown_name
 from polarsqps.formula.text import FormulaText
 

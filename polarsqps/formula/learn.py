@@ -14,11 +14,11 @@ import polars as pl
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from polarsqps.columns import normalise
-from polarsqps.errors import EngineError
+from polarsqps._utils.columns import normalise
+from polarsqps._utils.errors import EngineError
 from polarsqps.formula.data import require_few, uncomputable
 from polarsqps.formula.design import Designer
-from polarsqps.simulation.profile import Profile
+from polarsqps.simulation.column_stats import ColumnStats
 
 # Applies a function to each part of the rows that have no missing value.
 Over = Callable[[Callable[[pl.DataFrame], Any]], Iterator[Any]]
@@ -41,7 +41,7 @@ def learn(designer: Designer, over: Over) -> Designer:
     calls = {call.text: call for expr in designer.expressions for call in _calls(designer, expr)}
     for depth in sorted({call.depth for call in calls.values()}):
         some = [call for call in calls.values() if call.depth == depth]
-        profiles = [Profile(pl.Float64()) for _ in some]
+        profiles = [ColumnStats(pl.Float64()) for _ in some]
         for part in over(partial(_profiles, designer, some)):
             for profile, more in zip(profiles, part, strict=False):
                 profile.merge(more)
@@ -120,7 +120,7 @@ def _table(values: Any) -> pd.DataFrame:
     ).reset_index(drop=True)
 
 
-def _profiles(designer: Designer, calls: list[_Call], rows: pl.DataFrame) -> list[Profile]:
+def _profiles(designer: Designer, calls: list[_Call], rows: pl.DataFrame) -> list[ColumnStats]:
     if rows.is_empty():
         return []
     data, profiles = designer.data(rows), []
@@ -129,12 +129,12 @@ def _profiles(designer: Designer, calls: list[_Call], rows: pl.DataFrame) -> lis
         values = _table(_evaluate(designer, call.argument, data))
         if values.shape[1] != 1 or values.isna().any(axis=None):
             raise _refuse(label, "has no single value for some rows")
-        profiles.append(Profile(pl.Float64()))
+        profiles.append(ColumnStats(pl.Float64()))
         profiles[-1].add(normalise(pl.Series(label, values.to_numpy(np.float64).ravel())))
     return profiles
 
 
-def _state(call: _Call, profile: Profile) -> dict[str, Any]:
+def _state(call: _Call, profile: ColumnStats) -> dict[str, Any]:
     ddof = _SCALERS[call.name]
     spread = profile.std * np.sqrt(profile.count / max(1, profile.count - ddof))
     return {

@@ -14,7 +14,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Term, Token
 from formulaic.utils.structured import Structured
 
-from polarsqps.errors import DataError, FormulaError, QPSError
+from polarsqps._utils.errors import DataError, FormulaError, QPSError
 from polarsqps.formula.factors import Vocabulary
 from polarsqps.formula.score import Score, parse_score
 from polarsqps.formula.text import FormulaText

@@ -15,9 +15,9 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.utils.structured import Structured
 
-from polarsqps import checks
-from polarsqps.arrays import Floats
-from polarsqps.errors import DataError, FormulaError
+from polarsqps._utils import checks
+from polarsqps._utils.arrays import Floats
+from polarsqps._utils.errors import DataError, FormulaError
 from polarsqps.formula.data import formulaic_data, refuse_spelled_numbers, uncomputable
 from polarsqps.formula.factors import Reference, Vocabulary
 from polarsqps.formula.parse import read_terms, split_parts
@@ -122,7 +122,7 @@ class Coding:
 
 
 @dataclass(frozen=True)
-class Roles:
+class ParsedFormula:
     """`outcome ~ plain + [treatments ~ instruments] | covariates`"""
 
     outcome: Terms
@@ -144,14 +144,14 @@ class Roles:
 
 def parse_roles(
     formula: str, example: str, columns: Collection[str], scope: dict[str, Any]
-) -> Roles:
+) -> ParsedFormula:
     text = FormulaText.scan(formula, example)
     vocabulary = Vocabulary(text, columns, scope)
     outcome, *parts = (Terms.of(part, vocabulary) for part in split_parts(text, read_terms(text)))
     covariates = Terms((), vocabulary)
     if text.bar is not None:
         covariates = parse_list(formula[text.bar + 1 :], example, columns, scope)
-    roles = Roles(outcome, parts[0], parts[1], parts[2], covariates, text)
+    roles = ParsedFormula(outcome, parts[0], parts[1], parts[2], covariates, text)
     roles.require(len(outcome) == 1, "one outcome")
     labels = [label for part in (outcome, *parts, covariates) for label in part.labels]
     if twice := [label for label in dict.fromkeys(labels) if labels.count(label) > 1]:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polarsqps import checks
-from polarsqps.errors import ArgumentError
+from polarsqps._utils import checks
+from polarsqps._utils.errors import ArgumentError
 
 
 def names_in_scope(context: Mapping[str, Any] | None, caller: FrameType) -> dict[str, Any]:

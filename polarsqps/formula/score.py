@@ -10,17 +10,17 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from polarsqps import checks
-from polarsqps.errors import FormulaError
+from polarsqps._utils import checks
+from polarsqps._utils.errors import FormulaError
 from polarsqps.formula.text import EXAMPLE, FormulaText
-from polarsqps.simulation.options import Options, read_options
+from polarsqps.simulation.options import SimulationOptions, read_options
 
 
 @dataclass(frozen=True)
 class Score:
     name: str
     model: Any = None
-    options: Options | None = None  # None where the column already exists
+    options: SimulationOptions | None = None  # None where the column already exists
 
 
 def parse_score(text: FormulaText, columns: Collection[str], scope: dict[str, Any]) -> Score:

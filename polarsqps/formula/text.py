@@ -10,8 +10,8 @@ import ast
 import re
 from dataclasses import dataclass, field
 
-from polarsqps import checks
-from polarsqps.errors import FormulaError
+from polarsqps._utils import checks
+from polarsqps._utils.errors import FormulaError
 
 MAX_LENGTH = 20_000
 EXAMPLE = '"y ~ [d ~ z] | qps(model, delta=0.1)"'

@@ -8,14 +8,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
-from polarsqps import checks
-from polarsqps.errors import ArgumentError
-from polarsqps.models.protocol import Evaluator, not_linear
+from polarsqps._utils import checks
+from polarsqps._utils.errors import ArgumentError
 from polarsqps.simulation.options import read_inputs
+from polarsqps.simulation.protocol import Evaluator, not_linear
 
 if TYPE_CHECKING:
-    from polarsqps.simulation.balls import Balls, Points
-    from polarsqps.simulation.options import Options
+    from polarsqps.simulation.balls import Balls, Draws
+    from polarsqps.simulation.options import SimulationOptions
 
 
 @dataclass(frozen=True)
@@ -67,12 +67,12 @@ class FunctionModel(Evaluator):
         self._function = function
         self._lock = lock_for(function.f)
 
-    def bind(self, sample: Balls, options: Options) -> Evaluator:
+    def bind(self, sample: Balls, options: SimulationOptions) -> Evaluator:
         if options.exact:
             raise not_linear()
         return self
 
-    def answer(self, points: Points) -> Any:
+    def answer(self, points: Draws) -> Any:
         rows = getattr(points, f"to_{self._function.frame}")(self.inputs)
         with self._lock:
             return self._function.f(rows)

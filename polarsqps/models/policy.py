@@ -8,8 +8,8 @@ from typing import Any
 
 import polars as pl
 
-from polarsqps import checks
-from polarsqps.errors import ArgumentError
+from polarsqps._utils import checks
+from polarsqps._utils.errors import ArgumentError
 from polarsqps.simulation.options import read_inputs
 
 

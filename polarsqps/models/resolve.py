@@ -6,21 +6,21 @@ from typing import Any
 
 import polars as pl
 
-from polarsqps import checks
-from polarsqps.errors import ArgumentError, ModelError
-from polarsqps.models.expression import ALONE, ExpressionModel
+from polarsqps._utils import checks
+from polarsqps._utils.errors import ArgumentError, ModelError
+from polarsqps.models.fitted import Score, as_score
 from polarsqps.models.function import FunctionModel
+from polarsqps.models.polars.expression import ALONE, ExpressionModel
 from polarsqps.models.policy import Fitted, Policy
-from polarsqps.models.protocol import Model
-from polarsqps.models.scores import Score, as_score
 from polarsqps.models.sql import SQL
+from polarsqps.simulation.protocol import Model
 
 
 def resolve(model: Any, inputs: tuple[str, ...] | None, schema: pl.Schema) -> Model:
     if isinstance(model, pl.Expr):
         return ExpressionModel(model, {}, inputs, schema)
     if isinstance(model, SQL):
-        from polarsqps.models.sql_rule import SQLModel
+        from polarsqps.models.sql.rule import SQLModel
 
         return SQLModel(model.text, inputs, schema)
     if isinstance(model, Policy):

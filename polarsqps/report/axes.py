@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from polarsqps import optional
+from polarsqps._utils import optional
 
 ORANGE, BLUE = "#E69F00", "#0072B2"
 

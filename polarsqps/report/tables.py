@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from polarsqps import checks, optional
+from polarsqps._utils import checks, optional
 
 STARS = "* p < 0.05, ** p < 0.01, *** p < 0.001."
 _LATEX = str.maketrans(
@@ -33,7 +33,7 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Grid:
+class PublicationTable:
     columns: Sequence[tuple[str, str]]  # each with its group
     rows: Sequence[tuple[str, str, Sequence[Estimate | float | str | None]]]  # panel, label, cells
     notes: str

@@ -8,11 +8,11 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polarsqps.arrays import Floats
-from polarsqps.checks import holds_numbers
-from polarsqps.columns import floats
-from polarsqps.compiled import kernel
-from polarsqps.errors import ModelError
+from polarsqps._utils.arrays import Floats
+from polarsqps._utils.checks import holds_numbers
+from polarsqps._utils.columns import floats
+from polarsqps._utils.compiled import kernel
+from polarsqps._utils.errors import ModelError
 
 
 class Tally(NamedTuple):

@@ -10,12 +10,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polarsqps.arrays import Flags, Floats, Indices, Keys
-from polarsqps.checks import holds_numbers
-from polarsqps.columns import floats, normalise, to_pandas
+from polarsqps._utils.arrays import Flags, Floats, Indices, Keys
+from polarsqps._utils.checks import holds_numbers
+from polarsqps._utils.columns import floats, normalise, to_pandas
 from polarsqps.simulation import sampler
+from polarsqps.simulation.column_stats import as_stored
 from polarsqps.simulation.layout import Layout
-from polarsqps.simulation.profile import as_stored
 
 
 @dataclass(frozen=True)
@@ -88,14 +88,14 @@ class Balls:
         ]
         return pl.DataFrame([*moving, *self.held.values()])
 
-    def blank(self, inputs: Sequence[str], rows: Indices, count: int) -> tuple[Points, Indices]:
-        """Points yet to be drawn, and each axis's row in them, or -1."""
+    def blank(self, inputs: Sequence[str], rows: Indices, count: int) -> tuple[Draws, Indices]:
+        """Draws yet to be drawn, and each axis's row in them, or -1."""
         moving = [name for name in inputs if name in self.axes]
         place = np.full(len(self.axes), -1, np.int64)
         place[[self.axes[name] for name in moving]] = range(len(moving))
-        return Points(self, rows, count, moving, np.empty((len(moving), len(rows) * count))), place
+        return Draws(self, rows, count, moving, np.empty((len(moving), len(rows) * count))), place
 
-    def draw(self, inputs: Sequence[str], rows: Indices, first: int, count: int) -> Points:
+    def draw(self, inputs: Sequence[str], rows: Indices, first: int, count: int) -> Draws:
         """Draws `first` to `first + count` of each of `rows`, for the named inputs."""
         points, place = self.blank(inputs, rows, count)
         if count == 1 and not self.free.any():  # the rows as they are
@@ -108,7 +108,7 @@ class Balls:
 
 
 @dataclass(frozen=True)
-class Points:
+class Draws:
     """`count` points for each of `rows`, one ball after another, in the form a model wants."""
 
     balls: Balls
@@ -121,7 +121,7 @@ class Points:
     def __len__(self) -> int:
         return len(self.rows) * self.count
 
-    def copy(self, inputs: Sequence[str]) -> Points:
+    def copy(self, inputs: Sequence[str]) -> Draws:
         places = {name: place for place, name in enumerate(self.moving)}
         moving = [name for name in inputs if name in places]
         return replace(self, moving=moving, values=self.values[[places[name] for name in moving]])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import betainc, logit
 
-from polarsqps.arrays import Floats
+from polarsqps._utils.arrays import Floats
 from polarsqps.simulation.balls import Balls
 from polarsqps.simulation.linear import Plane
 from polarsqps.simulation.screening import Node

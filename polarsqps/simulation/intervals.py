@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polarsqps.arrays import Floats
+from polarsqps._utils.arrays import Floats
 
 # Relative slack for an engine that rounds, or orders its operations, unlike NumPy.
 DOUBLE = 2.0**-46

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from polarsqps.arrays import Indices, Keys
-from polarsqps.columns import floats, normalise
-from polarsqps.errors import DataError
+from polarsqps._utils.arrays import Indices, Keys
+from polarsqps._utils.columns import floats, normalise
+from polarsqps._utils.errors import DataError
 from polarsqps.simulation import sampler
 
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from polarsqps import checks
-from polarsqps.columns import normalise
-from polarsqps.errors import DataError, ModelError, warn
-from polarsqps.simulation.options import Options
-from polarsqps.simulation.profile import FEW, Profile
+from polarsqps._utils import checks
+from polarsqps._utils.columns import normalise
+from polarsqps._utils.errors import DataError, ModelError, warn
+from polarsqps.simulation.column_stats import FEW, ColumnStats
+from polarsqps.simulation.options import SimulationOptions
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Layout:
 
 
 def lay_out(
-    profiles: Mapping[str, Profile], options: Options, categorical: Collection[str]
+    profiles: Mapping[str, ColumnStats], options: SimulationOptions, categorical: Collection[str]
 ) -> Layout:
     scales: dict[str, float] = {}
     fixed: dict[str, str] = {}
@@ -59,7 +59,7 @@ def lay_out(
 
 
 def _reason_to_hold(
-    name: str, profile: Profile, options: Options, categorical: Collection[str]
+    name: str, profile: ColumnStats, options: SimulationOptions, categorical: Collection[str]
 ) -> str | None:
     if name in options.continuous:
         return None
@@ -82,7 +82,7 @@ def _too_few(distinct: Collection[float]) -> str | None:
     return None
 
 
-def _spread(name: str, profile: Profile) -> float:
+def _spread(name: str, profile: ColumnStats) -> float:
     if len(profile.distinct) < 2 or not 0 < profile.std < float("inf"):
         raise DataError(
             f"Input {name!r} should move, but its standard deviation is zero or out of range, so "

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from polarsqps.arrays import Floats
-from polarsqps.columns import floats
+from polarsqps._utils.arrays import Floats
+from polarsqps._utils.columns import floats
 from polarsqps.simulation import intervals
-from polarsqps.simulation.balls import Balls, Points
+from polarsqps.simulation.balls import Balls, Draws
 from polarsqps.simulation.intervals import Range, Value
 
 # Rounding in a model's own arithmetic, as a share of the size of the terms that it adds.
@@ -64,7 +64,7 @@ class Linear:
             return intervals.less(Range(np.float64(0), np.float64(0), np.True_), index)
         return intervals.rising(expit, index) if self.output == "probability" else index
 
-    def explains(self, points: Points, inputs: Sequence[str], answers: NDArray[Any]) -> bool:
+    def explains(self, points: Draws, inputs: Sequence[str], answers: NDArray[Any]) -> bool:
         """Whether the model's own answers are this index's."""
         x = points.to_numpy(inputs)
         index = x @ self.weights + self.intercept

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polarsqps.arrays import Floats, Indices
-from polarsqps.models.protocol import Evaluator
+from polarsqps._utils.arrays import Floats, Indices
+from polarsqps._utils.threads import ahead
 from polarsqps.simulation.answers import Tally, tally
-from polarsqps.simulation.balls import Balls, Points
-from polarsqps.simulation.threads import ahead
+from polarsqps.simulation.balls import Balls, Draws
+from polarsqps.simulation.protocol import Evaluator
 
 # A ball's draws are summed in runs of this length. It is fixed, unlike the size of a batch, so
 # that sums are always taken in the same order.
@@ -47,12 +47,12 @@ class _Batch:
     count: int
     sums: _Sums
 
-    def start(self) -> tuple[_Batch, Points | Tally]:
+    def start(self) -> tuple[_Batch, Draws | Tally]:
         """As much as is safe on any thread."""
         points = self.evaluator.draw(self.balls, self.rows, self.first, self.count)
         return self, self.finish(points) if self.evaluator.thread_safe else points
 
-    def finish(self, points: Points) -> Tally:
+    def finish(self, points: Draws) -> Tally:
         return tally(self.evaluator.answer(points), len(self.rows), self.count)
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from polarsqps import checks
-from polarsqps.errors import ArgumentError
+from polarsqps._utils import checks
+from polarsqps._utils.errors import ArgumentError
 
 MAX_DRAWS = 10_000_000
 MAX_DELTAS = 1_000
@@ -16,7 +16,7 @@ MAX_INPUTS = 5_000
 
 
 @dataclass(frozen=True)
-class Options:
+class SimulationOptions:
     deltas: tuple[float, ...]
     outputs: tuple[str, ...]  # the column for each delta
     several: bool  # delta came as a list, perhaps of one
@@ -49,7 +49,7 @@ def read_options(
     name: Any = "qps",
     shortcuts: Any = True,
     progress: Any = None,
-) -> Options:
+) -> SimulationOptions:
     several = _is_list(delta)
     written = list(delta) if several else [delta]
     deltas = tuple(checks.positive(value, "delta", "0.1") for value in written)
@@ -59,7 +59,7 @@ def read_options(
         )
     name = checks.one_name(name, "name")
     exact = isinstance(draws, str) and draws == "exact"
-    options = Options(
+    options = SimulationOptions(
         deltas=deltas,
         outputs=tuple(f"{name}_{value}" for value in written) if several else (name,),
         several=several,
@@ -89,7 +89,7 @@ def read_options(
     return options
 
 
-def read_keywords(delta: Any, keywords: Mapping[str, Any]) -> Options:
+def read_keywords(delta: Any, keywords: Mapping[str, Any]) -> SimulationOptions:
     known = list(inspect.signature(read_options).parameters)
     for keyword in keywords.keys() - set(known):
         raise ArgumentError(

@@ -18,8 +18,8 @@ from numpy import int32 as i32
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
-from polarsqps.arrays import Flags, Floats, Indices, Keys, Singles
-from polarsqps.compiled import fma, inline, kernel, routine
+from polarsqps._utils.arrays import Flags, Floats, Indices, Keys, Singles
+from polarsqps._utils.compiled import fma, inline, kernel, routine
 
 Words = NDArray[np.int32]
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polarsqps.columns import floats
+from polarsqps._utils.columns import floats
 from polarsqps.simulation import intervals as iv
 from polarsqps.simulation.balls import Balls
 from polarsqps.simulation.intervals import Range, Truth, Value

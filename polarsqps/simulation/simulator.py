@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
 
-from polarsqps import checks
-from polarsqps.arrays import Floats, Indices, Keys
-from polarsqps.errors import ArgumentError, warn
-from polarsqps.models.protocol import Evaluator, Model
-from polarsqps.models.resolve import resolve
+from polarsqps._utils.arrays import Floats, Indices, Keys
+from polarsqps._utils.errors import warn
+from polarsqps._utils.progress import Progress
 from polarsqps.simulation import keys, loop
 from polarsqps.simulation.balls import Balls
-from polarsqps.simulation.layout import Layout, lay_out
-from polarsqps.simulation.options import Options
-from polarsqps.simulation.progress import Progress
-from polarsqps.simulation.survey import Survey
+from polarsqps.simulation.layout import Layout
+from polarsqps.simulation.options import SimulationOptions
+from polarsqps.simulation.protocol import Evaluator
 
 # The most rows, and values, that are screened at once.
 BLOCK_ROWS = 1 << 17
@@ -27,55 +23,8 @@ BLOCK_VALUES = 1 << 21
 
 
 @dataclass(frozen=True)
-class Plan:
-    """All that can be checked from the schema, before any row is read."""
-
-    model: Model
-    options: Options
-    schema: pl.Schema
-    passed: Any  # the model as the user passed it
-
-    @classmethod
-    def make(cls, model: Any, options: Options, schema: pl.Schema) -> Plan:
-        resolved = resolve(model, options.inputs, schema)
-        checks.require_columns(resolved.inputs, schema, "the model")
-        checks.require_columns(checks.names(options.id, "id"), schema, "id")
-        for argument in ("continuous", "discrete", "atoms", "scale"):
-            for name in getattr(options, argument):
-                if name not in resolved.inputs:
-                    raise ArgumentError(
-                        f"{argument} names {name!r}, which is not an input of the model. "
-                        + checks.nearest(name, resolved.inputs)
-                    )
-                if argument != "discrete":
-                    checks.require_numbers(name, schema[name], f"an input named in {argument}")
-        return cls(resolved, options, schema, model)
-
-    @property
-    def columns(self) -> list[str]:
-        """What `Simulator.scores` reads."""
-        return list(dict.fromkeys([*self.model.inputs, *checks.names(self.options.id, "id")]))
-
-    def survey(self, blocks: Iterable[pl.DataFrame] = ()) -> Survey:
-        inputs = pl.Schema({name: self.schema[name] for name in self.model.inputs})
-        survey = Survey(inputs, self.options.atoms)
-        for block in blocks:
-            survey.add(block)
-        return survey
-
-    def ready(self, survey: Survey) -> Simulator:
-        """Settle which inputs move and on what scale, and try the model."""
-        checks.require_rows(survey.rows)
-        layout = lay_out(survey.profiles, self.options, self.model.categorical)
-        tried = survey.specimen
-        sample = Balls.around(tried, layout, keys.keys_by_position(0, np.arange(tried.height)))
-        evaluator = self.model.bind(sample.scaled(max(self.options.deltas)), self.options)
-        return Simulator(self.options, layout, evaluator, survey.rows)
-
-
-@dataclass(frozen=True)
 class Simulator:
-    options: Options
+    options: SimulationOptions
     layout: Layout
     evaluator: Evaluator
     rows: int  # in the whole table

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import polars as pl
 
-from polarsqps.errors import DataError
+from polarsqps._utils.errors import DataError
 
 
 def matching(pattern: str | os.PathLike[str]) -> list[str]:

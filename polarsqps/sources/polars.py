@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 import polars as pl
 
-from polarsqps.errors import QPSError
-from polarsqps.simulation.options import Options
-from polarsqps.simulation.simulator import Plan, Simulator
+from polarsqps._utils.errors import QPSError
+from polarsqps.models.plan import Plan
+from polarsqps.simulation.options import SimulationOptions
+from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources import table
-from polarsqps.sources.blame import blame_a_file
+from polarsqps.sources.file_errors import blame_a_file
 from polarsqps.sources.table import Batches, Table, with_scores
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
@@ -40,7 +41,7 @@ class PolarsTable(Table):
             yield from chosen.collect_batches(chunk_size=table.READ_ROWS, engine="streaming")
 
     def measure(self, plan: Plan) -> Simulator:
-        return plan.ready(plan.survey(blocks(self.batches(plan.model.inputs))))
+        return plan.ready(plan.input_stats(blocks(self.batches(plan.model.inputs))))
 
     @contextmanager
     def _naming_files(self) -> Iterator[None]:
@@ -63,7 +64,7 @@ def blocks(pieces: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         yield rest
 
 
-def simulate(frame: Frame, model: Any, options: Options) -> Frame:
+def simulate(frame: Frame, model: Any, options: SimulationOptions) -> Frame:
     source = PolarsTable(frame)
     plan = source.plan(model, options)
     if isinstance(frame, pl.LazyFrame):

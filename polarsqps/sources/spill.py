@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import polars as pl
 
-from polarsqps.scratch import Scratch
-from polarsqps.simulation.threads import ahead
+from polarsqps._utils.scratch import Scratch
+from polarsqps._utils.threads import ahead
 
 R = TypeVar("R")
 

@@ -12,11 +12,12 @@ import numpy as np
 import polars as pl
 from polars.io.plugins import register_io_source
 
-from polarsqps.arrays import Floats
-from polarsqps.errors import DataError
-from polarsqps.simulation.options import Options
-from polarsqps.simulation.simulator import Plan, Simulator
-from polarsqps.sources.sieve import Sieve, Sifted, Tallies
+from polarsqps._utils.arrays import Floats
+from polarsqps._utils.errors import DataError
+from polarsqps.models.plan import Plan
+from polarsqps.simulation.options import SimulationOptions
+from polarsqps.simulation.simulator import Simulator
+from polarsqps.sources.overlap import Sieve, Sifted, Tallies
 from polarsqps.sources.spill import Spill
 
 Batches = Generator[pl.DataFrame, None, None]
@@ -43,7 +44,7 @@ class Table(ABC):
     def measure(self, plan: Plan) -> Simulator:
         """Read the inputs once, to see which move and on what scale."""
 
-    def plan(self, model: Any, options: Options) -> Plan:
+    def plan(self, model: Any, options: SimulationOptions) -> Plan:
         """For adding the scores as columns."""
         for output in options.outputs:
             if output in self.schema:
@@ -100,7 +101,7 @@ class Table(ABC):
         return register_io_source(source, schema=schema, explain_name="qps")
 
 
-def with_scores(batch: pl.DataFrame, options: Options, scores: Floats) -> pl.DataFrame:
+def with_scores(batch: pl.DataFrame, options: SimulationOptions, scores: Floats) -> pl.DataFrame:
     named = zip(options.outputs, scores, strict=True)
     return batch.hstack([pl.Series(name, values, nan_to_null=True) for name, values in named])
 

@@ -93,9 +93,9 @@ def test_batches_threads_and_shortcuts_change_no_score(
     model = pl.when(rule).then(1 / (1 + (-x).exp())).otherwise(0.0) if probability else rule
     expected = scores(frame, model, 0.4, draws=draws)
     with (
-        mock.patch("polarsqps.models.protocol.BATCH_VALUES", batch),
+        mock.patch("polarsqps.simulation.protocol.BATCH_VALUES", batch),
         mock.patch("polarsqps.simulation.simulator.BLOCK_ROWS", block),
-        mock.patch("polarsqps.simulation.threads.thread_count", return_value=threads),
+        mock.patch("polarsqps._utils.threads.thread_count", return_value=threads),
     ):
         actual = scores(frame, model, 0.4, draws=draws, shortcuts=shortcuts)
     np.testing.assert_array_equal(actual, expected)

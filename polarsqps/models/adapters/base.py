@@ -12,10 +12,10 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polarsqps import checks
-from polarsqps.errors import DataError, ModelError
+from polarsqps._utils import checks
+from polarsqps._utils.errors import DataError, ModelError
 from polarsqps.models.adapters.labels import Labels
-from polarsqps.simulation.balls import Points
+from polarsqps.simulation.balls import Draws
 from polarsqps.simulation.linear import Linear
 from polarsqps.simulation.trees.ensemble import Ensemble, Link
 
@@ -52,24 +52,24 @@ class Predictor(ABC):
         return len(self.classes or ())
 
     @abstractmethod
-    def predict(self, points: Points) -> NDArray[Any]:
+    def predict(self, points: Draws) -> NDArray[Any]:
         """The prediction, or the label."""
 
     def in_order(self) -> AbstractContextManager[Any]:
         """Within it, the model's answers are the same to the last bit each time."""
         return nullcontext()
 
-    def inspect(self, points: Points) -> None:  # noqa: B027
+    def inspect(self, points: Draws) -> None:  # noqa: B027
         """Learn from some points whatever the model does not declare."""
 
-    def probabilities(self, points: Points) -> NDArray[Any]:
+    def probabilities(self, points: Draws) -> NDArray[Any]:
         """(points, classes)."""
         return np.asarray(self.model.predict_proba(self.features(points)))
 
-    def probability(self, points: Points, treat: Any) -> NDArray[Any]:
+    def probability(self, points: Draws, treat: Any) -> NDArray[Any]:
         return self.probabilities(points)[:, self.place(treat)]
 
-    def decide(self, points: Points, treat: Any) -> NDArray[Any]:
+    def decide(self, points: Draws, treat: Any) -> NDArray[Any]:
         return np.asarray(self.predict(points) == (1 if treat is None else treat))
 
     def structure(self, output: Output, treat: Any) -> tuple[Ensemble, Link] | Linear | None:
@@ -147,7 +147,7 @@ class Predictor(ABC):
             )
         return found[0] if found else name
 
-    def features(self, points: Points) -> Any:
+    def features(self, points: Draws) -> Any:
         """The points as the model was trained on them: a pandas frame or an array."""
         import pandas as pd
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from polarsqps.errors import DataError
+from polarsqps._utils.errors import DataError
 from polarsqps.models.adapters.base import Predictor, Request
 from polarsqps.models.adapters.labels import Labels
-from polarsqps.simulation.balls import Points
+from polarsqps.simulation.balls import Draws
 
 
 class Adapter(Predictor):
@@ -30,7 +30,7 @@ class Adapter(Predictor):
         for at in model.get_cat_feature_indices() + model.get_text_feature_indices():
             self.labels[self.inputs[at]] = Labels()
 
-    def features(self, points: Points) -> Any:
+    def features(self, points: Draws) -> Any:
         for name in self.labels.keys() & points.balls.held.keys():
             if points.balls.held[name].has_nulls():
                 raise DataError(
@@ -45,12 +45,12 @@ class Adapter(Predictor):
                     features[:, at] = features[:, at].astype(np.int64)
         return features
 
-    def predict(self, points: Points) -> NDArray[Any]:
+    def predict(self, points: Draws) -> NDArray[Any]:
         kind = {"prediction_type": "Class"} if self.task == "classifier" else {}
         answers = np.asarray(self.model.predict(self.features(points), **kind))
         # Some releases spell Boolean classes as text.
         spelled = answers.dtype.kind in "OU" and isinstance((self.classes or [""])[0], bool)
         return answers.astype(str) == "True" if spelled else answers
 
-    def probabilities(self, points: Points) -> NDArray[Any]:
+    def probabilities(self, points: Draws) -> NDArray[Any]:
         return np.asarray(self.model.predict(self.features(points), prediction_type="Probability"))

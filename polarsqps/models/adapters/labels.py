@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polarsqps.arrays import Floats, Indices
-from polarsqps.checks import holds_numbers
-from polarsqps.columns import floats
-from polarsqps.errors import DataError
+from polarsqps._utils.arrays import Floats, Indices
+from polarsqps._utils.checks import holds_numbers
+from polarsqps._utils.columns import floats
+from polarsqps._utils.errors import DataError
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polarsqps.checks import holds_numbers
-from polarsqps.errors import ModelError
+from polarsqps._utils.checks import holds_numbers
+from polarsqps._utils.errors import ModelError
 from polarsqps.models.adapters.base import Output, Predictor, Request, binary_link
 from polarsqps.models.adapters.labels import Labels
-from polarsqps.simulation.balls import Points
+from polarsqps.simulation.balls import Draws
 from polarsqps.simulation.trees import links
 from polarsqps.simulation.trees.ensemble import ZERO, Ensemble, Link, Tree
 
@@ -70,12 +70,12 @@ class Adapter(Predictor):
             f"say which. Give those columns, and no others, a text or Categorical type."
         )
 
-    def predict(self, points: Points) -> NDArray[Any]:
+    def predict(self, points: Draws) -> NDArray[Any]:
         if self._native and self.task == "classifier":
             return self.probabilities(points).argmax(axis=1)
         return np.asarray(self.model.predict(self.features(points)))
 
-    def probabilities(self, points: Points) -> NDArray[Any]:
+    def probabilities(self, points: Draws) -> NDArray[Any]:
         if not self._native:
             return super().probabilities(points)
         answers = np.asarray(self.model.predict(self.features(points)))

@@ -11,11 +11,11 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polarsqps import checks, optional
-from polarsqps.errors import DataError, ModelError
+from polarsqps._utils import checks, optional
+from polarsqps._utils.errors import DataError, ModelError
 from polarsqps.models.adapters.base import Predictor, Request
 from polarsqps.models.adapters.labels import Labels
-from polarsqps.simulation.balls import Points
+from polarsqps.simulation.balls import Draws
 
 _TYPES = {"float": "float32", "double": "float64", "string": "object"}
 _FLOATS = ("tensor(float)", "tensor(double)", "tensor(float16)")
@@ -79,7 +79,7 @@ class Adapter(Predictor):
         else:
             self.task = "regressor" if self._main in _PREDICTIONS else "network"
 
-    def inspect(self, points: Points) -> None:
+    def inspect(self, points: Draws) -> None:
         """ONNX Runtime does not list a model's classes, so they are read from its answers."""
         if self.task == "network":
             answers = self._run(points, self._main)[0].reshape(len(points), -1)
@@ -98,18 +98,18 @@ class Adapter(Predictor):
     def class_count(self) -> int:
         return len(self.classes) if self.classes else self._count or 2
 
-    def _run(self, points: Points, *outputs: str) -> list[Any]:
+    def _run(self, points: Draws, *outputs: str) -> list[Any]:
         feeds = {}
         for feed, columns in zip(self._feeds, self._columns, strict=True):
             values = _tensor(points, columns, _dtype(feed))
             feeds[feed.name] = values if len(feed.shape) == 2 else values[:, 0]
         return list(self.model.run(list(outputs), feeds))
 
-    def predict(self, points: Points) -> NDArray[Any]:
+    def predict(self, points: Draws) -> NDArray[Any]:
         answers = np.asarray(self._run(points, self._main)[0])
         return answers.argmax(axis=1) if self.classes and not self._labelled else answers
 
-    def decide(self, points: Points, treat: Any) -> NDArray[Any]:
+    def decide(self, points: Draws, treat: Any) -> NDArray[Any]:
         labels = self.predict(points)
         if treat is None and not ((labels == 0) | (labels == 1)).all():
             raise self.which_label(np.unique(labels).tolist())
@@ -130,7 +130,7 @@ class Adapter(Predictor):
             "Name one of them in treat."
         )
 
-    def probabilities(self, points: Points) -> NDArray[Any]:
+    def probabilities(self, points: Draws) -> NDArray[Any]:
         if not self._labelled:
             from scipy.special import softmax
 
@@ -169,7 +169,7 @@ def _dtype(feed: Any) -> np.dtype[Any]:
     return np.dtype(_TYPES.get(name, name))
 
 
-def _tensor(points: Points, columns: list[str], dtype: np.dtype[Any]) -> NDArray[Any]:
+def _tensor(points: Draws, columns: list[str], dtype: np.dtype[Any]) -> NDArray[Any]:
     if dtype.kind == "O":
         values = points.to_polars(columns).cast(pl.String).to_numpy()
         gaps = np.equal(values, None)  # type: ignore[call-overload]

@@ -6,7 +6,7 @@ import importlib
 import os
 from typing import Any
 
-from polarsqps.errors import ModelError
+from polarsqps._utils.errors import ModelError
 from polarsqps.models.adapters.base import Predictor, Request
 
 # The boosting libraries come first, since their wrappers are scikit-learn estimators too.

@@ -17,12 +17,12 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from polarsqps.errors import ModelError
+from polarsqps._utils.errors import ModelError
 from polarsqps.models.adapters import sklearn_linear, sklearn_trees
 from polarsqps.models.adapters.base import Output, Predictor, Request
 from polarsqps.models.adapters.labels import Labels
 from polarsqps.models.adapters.recognise import library_of, recognise
-from polarsqps.simulation.balls import Points
+from polarsqps.simulation.balls import Draws
 from polarsqps.simulation.linear import Linear
 from polarsqps.simulation.trees.ensemble import Ensemble, Link
 
@@ -53,10 +53,10 @@ class Adapter(Predictor):
     def in_order(self) -> Any:
         return joblib.parallel_config(backend="sequential")  # threads add a forest up in any order
 
-    def predict(self, points: Points) -> NDArray[Any]:
+    def predict(self, points: Draws) -> NDArray[Any]:
         return self._call("predict", points)
 
-    def probabilities(self, points: Points) -> NDArray[Any]:
+    def probabilities(self, points: Draws) -> NDArray[Any]:
         if not hasattr(self.model, "predict_proba"):
             raise ModelError(
                 f"The {self.title} gives no probabilities to use as a score. Pass it as the model "
@@ -64,7 +64,7 @@ class Adapter(Predictor):
             )
         return self._call("predict_proba", points)
 
-    def _call(self, method: str, points: Points) -> NDArray[Any]:
+    def _call(self, method: str, points: Draws) -> NDArray[Any]:
         """A pipeline does not say whether its steps were written for pandas or for polars."""
         call = getattr(self.model, method)
         if self._polars:
@@ -86,7 +86,7 @@ class Adapter(Predictor):
                     return answers
             raise
 
-    def _polars_features(self, points: Points) -> pl.DataFrame:
+    def _polars_features(self, points: Draws) -> pl.DataFrame:
         frame = points.to_polars(self.inputs)
         frame.columns = list(self.names or ())
         return frame

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from polarsqps.errors import ModelError
+from polarsqps._utils.errors import ModelError
 from polarsqps.models.adapters.base import Predictor, Request
-from polarsqps.simulation.balls import Points
+from polarsqps.simulation.balls import Draws
 
 
 class Adapter(Predictor):
@@ -51,10 +51,10 @@ class Adapter(Predictor):
         answers = answers.float() if answers.dtype in (torch.bfloat16, torch.float16) else answers
         return np.asarray(answers.detach().cpu().numpy()).reshape(len(features), -1)
 
-    def predict(self, points: Points) -> NDArray[Any]:
+    def predict(self, points: Draws) -> NDArray[Any]:
         answers = self._forward(self.features(points))
         return answers[:, 0] if self.classes is None else answers.argmax(axis=1)
 
-    def probabilities(self, points: Points) -> NDArray[Any]:
+    def probabilities(self, points: Draws) -> NDArray[Any]:
         answers = self._forward(self.features(points))
         return torch.from_numpy(answers).softmax(1).numpy() if self._logits else answers

@@ -11,11 +11,11 @@ import polars as pl
 import xgboost
 from numpy.typing import NDArray
 
-from polarsqps.checks import holds_numbers
-from polarsqps.errors import ModelError
+from polarsqps._utils.checks import holds_numbers
+from polarsqps._utils.errors import ModelError
 from polarsqps.models.adapters.base import Output, Predictor, Request, binary_link
 from polarsqps.models.adapters.labels import Labels
-from polarsqps.simulation.balls import Points
+from polarsqps.simulation.balls import Draws
 from polarsqps.simulation.trees import links
 from polarsqps.simulation.trees.ensemble import Ensemble, Link, Tree, through_float32
 
@@ -94,7 +94,7 @@ class Adapter(Predictor):
             "a readable form. Cast the column to a pl.Enum of them, in the order of training."
         )
 
-    def predict(self, points: Points) -> NDArray[Any]:
+    def predict(self, points: Draws) -> NDArray[Any]:
         features = self.features(points)
         if not self._native:
             return np.asarray(self.model.predict(features))
@@ -105,7 +105,7 @@ class Adapter(Predictor):
             return answers.argmax(axis=1) if answers.ndim == 2 else answers.astype(int)
         return answers
 
-    def probabilities(self, points: Points) -> NDArray[Any]:
+    def probabilities(self, points: Draws) -> NDArray[Any]:
         if self._objective in ("binary:logitraw", "binary:hinge") or (
             self._native and self._objective == "multi:softmax"
         ):

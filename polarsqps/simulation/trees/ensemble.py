@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from polarsqps.arrays import Floats, Indices
+from polarsqps._utils.arrays import Floats, Indices
 
 # LightGBM counts values up to this size as zero.
 ZERO = float(np.float32(1e-35))

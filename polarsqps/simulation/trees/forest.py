@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polarsqps.arrays import Flags, Floats, Indices
-from polarsqps.columns import floats
+from polarsqps._utils.arrays import Flags, Floats, Indices
+from polarsqps._utils.columns import floats
+from polarsqps._utils.threads import ahead
 from polarsqps.simulation import intervals
-from polarsqps.simulation.balls import Balls, Points
+from polarsqps.simulation.balls import Balls, Draws
 from polarsqps.simulation.intervals import Range, Truth, Value
 from polarsqps.simulation.layout import Layout
-from polarsqps.simulation.threads import ahead
 from polarsqps.simulation.trees import kernels
 from polarsqps.simulation.trees.ensemble import Ensemble, Link
 from polarsqps.simulation.trees.tables import pack
@@ -60,7 +60,7 @@ class Forest:
 
     def sums(
         self, balls: Balls, inputs: Sequence[str], rows: Indices, first: int, count: int
-    ) -> tuple[Points, dict[str, Floats]]:
+    ) -> tuple[Draws, dict[str, Floats]]:
         """The draws of the named inputs, and each member's sums at them."""
         points, place = balls.blank(inputs, rows, count)
         totals = kernels.evaluate(

@@ -18,8 +18,8 @@ from numpy import int64 as i64
 from numpy import uint32 as u32
 from numpy import uint64 as u64
 
-from polarsqps.arrays import Flags, Floats, Indices, Keys, Singles
-from polarsqps.compiled import inline, kernel, routine
+from polarsqps._utils.arrays import Flags, Floats, Indices, Keys, Singles
+from polarsqps._utils.compiled import inline, kernel, routine
 from polarsqps.simulation.sampler import repeats, unit_ball, workspace
 from polarsqps.simulation.trees.ensemble import ZERO
 from polarsqps.simulation.trees.tables import CATEGORICAL, MISSING_LEFT, ZERO_MISSING, Tables

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from polarsqps.arrays import Floats, Singles
-from polarsqps.compiled import kernel
+from polarsqps._utils.arrays import Floats, Singles
+from polarsqps._utils.compiled import kernel
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from polarsqps.arrays import Floats, Indices
+from polarsqps._utils.arrays import Floats, Indices
 from polarsqps.simulation.trees.ensemble import Ensemble, Link
 
 MISSING_LEFT, ZERO_MISSING, CATEGORICAL = 1, 2, 4

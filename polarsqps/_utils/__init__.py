@@ -1,0 +1,1 @@
+"""Errors, checks, threads and progress, which every other part may use."""

@@ -1,1 +1,0 @@
-"""Each method from end to end: source, simulation, estimator."""

@@ -1,1 +1,0 @@
-"""`lee_bounds` from end to end."""

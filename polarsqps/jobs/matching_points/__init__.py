@@ -1,1 +1,0 @@
-"""`matching_points` from end to end."""

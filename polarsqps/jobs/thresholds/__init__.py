@@ -1,1 +1,0 @@
-"""`thresholds` from end to end."""

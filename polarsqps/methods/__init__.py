@@ -1,0 +1,1 @@
+"""A folder for each method, with its inputs, numerics, result and summary."""

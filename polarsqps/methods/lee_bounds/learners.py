@@ -1,0 +1,100 @@
+"""What fits the nuisance functions: the paper's Lasso, or the user's scikit-learn learners."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from polarsqps._utils import optional
+from polarsqps._utils.arrays import Floats, Indices
+from polarsqps._utils.errors import ArgumentError, ModelError
+from polarsqps.methods.lee_bounds import lasso
+
+
+@dataclass(frozen=True)
+class Task:
+    name: Hashable  # the same in every fold, so that a fit starts from the last fold's
+    rows: Indices
+    weights: Floats
+    targets: Floats  # (targets, rows)
+    binary: bool
+    level: float  # of the Lasso's penalty
+    relax: float = 1.0  # the share of it that the chosen covariates bear in the end
+
+
+@dataclass(frozen=True)
+class Learners:
+    classifier: Any
+    regressor: Any
+    seed: int
+    _warm: dict[Hashable, Floats] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for argument, method in (("classifier", "predict_proba"), ("regressor", "predict")):
+            if (learner := getattr(self, argument)) is not None:
+                _require_methods(learner, argument, method)
+
+    @property
+    def built_in(self) -> bool:
+        return self.classifier is None and self.regressor is None
+
+    def predict(self, x: Floats, task: Task, rows: Indices) -> Floats:
+        """(targets, rows): fit each of the task's targets, and predict it at these rows."""
+        learner = self.classifier if task.binary else self.regressor
+        if learner is not None:
+            return np.array([self._own(learner, x, task, y, rows) for y in task.targets])
+        shape = len(task.targets), x.shape[1] + 1
+        if task.name not in self._warm or self._warm[task.name].shape != shape:
+            self._warm[task.name] = np.zeros(shape)
+        settings = task.binary, task.level, task.relax, self._warm[task.name]
+        coefficients = lasso.fit_lasso(
+            x.take(task.rows, axis=0), task.weights, task.targets, *settings
+        )
+        return lasso.predict_lasso(x, rows, coefficients, task.binary)
+
+    def _own(self, learner: Any, x: Floats, task: Task, y: Floats, rows: Indices) -> Floats:
+        if y.min() == y.max():
+            return np.full(len(rows), y[0])
+        model = optional.require("sklearn.base", "scikit-learn", "A learner").clone(learner)
+        unseeded = [
+            k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
+        ]
+        model.set_params(**dict.fromkeys(unseeded, self.seed % 2**32))
+        weights = {_final(model)[1]: task.weights / task.weights.mean()}
+        model.fit(x[task.rows], y.astype(np.int64) if task.binary else y, **weights)
+        found = model.predict_proba(x[rows])[:, 1] if task.binary else model.predict(x[rows])
+        if not np.isfinite(found).all():
+            raise ModelError(f"{type(learner).__name__} predicted NaN or infinity. Use another.")
+        return np.asarray(found, dtype=np.float64).ravel()
+
+
+def _final(learner: Any) -> tuple[Any, str]:
+    """The last step of a pipeline, and the argument of `fit` that gives it weights."""
+    prefix = ""
+    while hasattr(learner, "steps"):
+        name, learner = learner.steps[-1]
+        prefix += f"{name}__"
+    return learner, f"{prefix}sample_weight"
+
+
+def _require_methods(learner: Any, argument: str, method: str) -> None:
+    name = type(learner).__name__
+    if isinstance(learner, type):
+        raise ArgumentError(f"{argument} is a class. Pass an instance: {learner.__name__}().")
+    for needed in ("fit", method, "get_params"):
+        if not hasattr(learner, needed):
+            raise ArgumentError(
+                f"{argument} needs the method {needed}, which {name} lacks. Pass a scikit-learn "
+                f"{argument} that has it, or leave the default Lasso."
+            )
+    if argument == "regressor" and hasattr(learner, "predict_proba"):
+        raise ArgumentError(f"regressor is {name}, a classifier. Pass it as classifier=.")
+    validation = optional.require("sklearn.utils.validation", "scikit-learn", "A learner")
+    if not validation.has_fit_parameter(_final(learner)[0], "sample_weight"):
+        raise ArgumentError(
+            f"{argument} is fitted with kernel weights, but the fit method of {name} takes no "
+            "sample_weight. Pass a learner whose fit does."
+        )

@@ -1,0 +1,1 @@
+"""The methods that rest on the quasi propensity score, and what they share."""

@@ -1,0 +1,1 @@
+"""`balance`: whether covariates differ by the recommendation, given the QPS."""

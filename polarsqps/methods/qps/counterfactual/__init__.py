@@ -1,0 +1,1 @@
+"""`counterfactual`: the mean outcome under a new algorithm."""

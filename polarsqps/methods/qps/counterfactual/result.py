@@ -1,0 +1,51 @@
+"""The result of `counterfactual`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from polarsqps.methods.qps.iv import plots
+from polarsqps.report.page import Page
+from polarsqps.report.result import Result
+from polarsqps.report.text import delta, interval, number
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CounterfactualResult(Result):
+    """The value of a new algorithm. Its constructor is not public."""
+
+    _terms: pl.DataFrame
+    _facts: pl.DataFrame
+    _formula: str
+    _notes: tuple[str, ...]
+
+    def tidy(self) -> pl.DataFrame:
+        """The terms `value` and `gain`, for each outcome and delta."""
+        return self._terms.clone()
+
+    def glance(self) -> pl.DataFrame:
+        """One row for each outcome and delta, with the shares changed and extrapolated."""
+        return self._facts.clone()
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the gain against delta, and return the axes."""
+        gains = self._terms.filter(term="gain").with_columns(self._facts["nobs"], label="outcome")
+        return plots.against_delta(gains, "gain over the current algorithm", ax)
+
+    def _page(self) -> Page:
+        terms = [["outcome", "delta", "term", "estimate", "s.e.", "interval"]]
+        for row in self._terms.iter_rows(named=True):
+            numbers = number(row["estimate"]), number(row["std_error"]), interval(row)
+            terms.append([row["outcome"], delta(row["delta"]), row["term"], *numbers])
+        facts = [
+            ["outcome", "delta", "total", "missing", "kept", "changed", "of which extrapolated"]
+        ]
+        for row in self._facts.iter_rows(named=True):
+            counts = (f"{row[key]:,}" for key in ("n_total", "n_missing", "nobs"))
+            shares = (f"{row[key] or 0:.1%}" for key in ("changed", "extrapolated"))
+            facts.append([row["outcome"], delta(row["delta"]), *counts, *shares])
+        details = [("Formula", self._formula), *(("Note", note) for note in self._notes)]
+        return Page([], [(terms, 3), (facts, 2)], details)

@@ -1,0 +1,49 @@
+"""The arguments of `iv`, checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from polarsqps._utils import checks
+from polarsqps._utils.errors import ArgumentError
+
+
+@dataclass(frozen=True)
+class Settings:
+    cov: str
+    cluster: tuple[str, ...]
+    weights: str | None
+    absorb: tuple[str, ...]
+    saturate: bool
+    level: float
+    engine: str
+
+    @property
+    def columns(self) -> dict[str, tuple[str, ...]]:
+        weights = () if self.weights is None else (self.weights,)
+        return {"cluster": self.cluster, "weights": weights, "absorb": self.absorb}
+
+
+def read_settings(
+    cov: Any, cluster: Any, weights: Any, absorb: Any, saturate: Any, level: Any, engine: Any
+) -> Settings:
+    checks.choice(engine, "engine", ("auto", "linearmodels", "streaming"))
+    checks.choice(cov, "cov", ("robust", "unadjusted", "clustered"))
+    cluster = checks.names(cluster, "cluster")
+    if len(cluster) > 2:
+        raise ArgumentError(f"cluster takes one or two columns, not {len(cluster)}. Drop one.")
+    if cov == ("unadjusted" if cluster else "clustered"):
+        raise ArgumentError(
+            f"cov={cov!r} does not go with cluster={list(cluster) or None}. For clustered errors "
+            "name the column in cluster; for others leave cluster out."
+        )
+    return Settings(
+        cov="clustered" if cluster else cov,
+        cluster=cluster,
+        weights=None if weights is None else checks.one_name(weights, "weights"),
+        absorb=checks.names(absorb, "absorb"),
+        saturate=checks.flag(saturate, "saturate"),
+        level=checks.level(level),
+        engine=engine,
+    )

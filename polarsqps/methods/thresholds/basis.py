@@ -1,0 +1,93 @@
+"""The basis W(c, d) of a fuzzy design's effect."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polarsqps._utils import checks
+from polarsqps._utils.arrays import Floats
+from polarsqps._utils.errors import ArgumentError, DataError, FormulaError
+from polarsqps.formula.roles import Coding, ParsedFormula, Terms, parse_list
+from polarsqps.methods.thresholds.policy import Points
+from polarsqps.sources.whole_columns import numbers
+
+
+def parse_basis(
+    basis: Any, roles: ParsedFormula, columns: Collection[str], scope: dict[str, Any]
+) -> Terms:
+    (dose,), (score,) = roles.treatments.labels, roles.instruments.labels
+    if [dose, score] != [*roles.treatments.columns, *roles.instruments.columns]:
+        raise FormulaError(
+            "In a fuzzy design the dose and the score must be columns. Put transforms in basis=."
+        )
+    terms = roles.treatments if basis is None else parse_list(basis, '"d + d:x"', columns, scope)
+    if dose not in terms.columns or not set(terms.columns) <= {dose, score}:
+        raise FormulaError(
+            f"basis must use the dose {dose!r}, and may use the score {score!r}, but it uses "
+            f'{checks.listed(terms.columns)}. An example is "d + d:x".'
+        )
+    return terms
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Terms without the dose cancel from every effect, and are left out."""
+
+    coding: Coding
+    dose: str
+    score: str
+    seen: tuple[float, float]  # the least dose in the data and the greatest
+    binary: bool
+
+    @classmethod
+    def learn(
+        cls, terms: Terms, roles: ParsedFormula, rows: pl.DataFrame
+    ) -> tuple[Basis, list[Floats]]:
+        """The basis, and as responses the dose and each of its columns."""
+        (dose,), (score,) = roles.treatments.columns, roles.instruments.columns
+        received = numbers(rows[dose], "the dose")
+        typed = pl.DataFrame({dose: received, score: numbers(rows[score], "the score")})
+        coding, matrix = Coding.learn(terms, typed)
+        if (undefined := np.isnan(matrix).any(axis=0)).any():
+            raise DataError(
+                f"The term {coding.names[int(undefined.argmax())]!r} of basis has no value in some "
+                "rows. Choose terms that are defined for every dose and score."
+            )
+        seen = float(received.min()), float(received.max())
+        basis = cls(coding, dose, score, seen, bool(np.isin(received, seen).all()))
+        return basis, [received, *matrix.T[coding.using(dose)]]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.coding.names[place] for place in self.coding.using(self.dose))
+
+    @property
+    def uses_score(self) -> bool:
+        return self.score in self.coding.terms.columns
+
+    def __call__(self, points: Points) -> Floats:
+        """W(c, d′) - W(c, d) at each point."""
+        if points.dose is not None:
+            change = self._at(points, points.dose + points.change) - self._at(points, points.dose)
+            if np.isnan(change).any():
+                raise ArgumentError("basis has no value at the policy's doses. Choose others.")
+            return change
+        low, high = self.seen
+        uses = {r.use for r in self.coding.terms.references.values() if r.column == self.dose}
+        whole_step = self.binary and (points.change == high - low).all()
+        if uses != {"term"} and not whole_step:
+            raise ArgumentError(
+                f"With this basis the effect depends on where {self.dose!r} starts. Pass dose=, or "
+                "give `over` the columns dose_below and dose_above."
+            )
+        slope = (self._at(points, high) - self._at(points, low)) / (high - low)
+        return slope * points.change[:, None]
+
+    def _at(self, points: Points, dose: Floats | float) -> Floats:
+        rows = pl.DataFrame({self.score: points.x, self.dose: dose + np.zeros(len(points.x))})
+        return self.coding.apply(rows)[:, self.coding.using(self.dose)]

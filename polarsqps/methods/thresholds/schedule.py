@@ -1,0 +1,171 @@
+"""A schedule of cutoffs, checked and sorted."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polarsqps._utils import checks
+from polarsqps._utils.arrays import Flags, Floats, Indices
+from polarsqps._utils.columns import floats, normalise
+from polarsqps._utils.errors import ArgumentError, DataError
+
+DOSES = ("dose_below", "dose_above")
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Sorted by group and cutoff."""
+
+    frame: pl.DataFrame  # with all of the user's columns
+    by: tuple[str, ...]
+    places: Indices  # each row's place in the schedule as it was given
+    groups: Indices
+    cutoffs: Floats
+    doses: Floats | None  # (cutoffs, 2)
+
+    @property
+    def keys(self) -> pl.DataFrame:
+        """The columns that name a cutoff in a result."""
+        columns = [*(self.frame[name] for name in self.by), pl.Series("cutoff", self.cutoffs)]
+        doses = () if self.doses is None else zip(DOSES, self.doses.T, strict=True)
+        return pl.DataFrame([*columns, *(pl.Series(*dose) for dose in doses)])
+
+    def room(self) -> Floats:
+        """The distance from each cutoff to its nearer neighbour."""
+        gaps = np.where(np.diff(self.groups) == 0, np.diff(self.cutoffs), np.inf)
+        return np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+
+    def take(self, kept: Flags) -> Schedule:
+        return replace(
+            self,
+            frame=self.frame.filter(kept),
+            places=self.places[kept],
+            groups=self.groups[kept],
+            cutoffs=self.cutoffs[kept],
+            doses=None if self.doses is None else self.doses[kept],
+        )
+
+    def name(self, places: Sequence[int] | Indices, most: int = 6) -> str:
+        """Some cutoffs, for a message."""
+        names = [
+            f"{self.cutoffs[j]:g}" + "".join(f" ({n} {self.frame[n][int(j)]!r})" for n in self.by)
+            for j in places[:most]
+        ]
+        return ", ".join(names) + f" and {len(places) - most:,} more" * (len(places) > most)
+
+    def widths(self, bandwidth: Any) -> Floats:
+        """The user's first bandwidths, none of which may cross a neighbour."""
+        if isinstance(bandwidth, str):
+            widths = filled(self.frame, bandwidth, "schedule")
+        else:
+            widths = checks.number_list(bandwidth, "bandwidth")
+            if checks.several(bandwidth) is None:
+                widths = np.full(len(self.cutoffs), widths[0])
+            elif len(widths) == len(self.cutoffs):
+                widths = widths[self.places]
+            else:
+                raise ArgumentError(
+                    f"bandwidth has {len(widths):,} values for {len(self.cutoffs):,} cutoffs. Give "
+                    "one number, or one for each row of the schedule."
+                )
+        checks.positive(float(widths.min()), "bandwidth", "0.5")
+        room = self.room()
+        if len(crossing := np.flatnonzero(widths > room * (1 + 1e-9))):
+            raise ArgumentError(
+                f"bandwidth crosses a neighbouring cutoff at {self.name(crossing)}, so a window "
+                f"would mix doses. The first has room for {room[crossing[0]]:.6g}. Lower it, give "
+                "one for each cutoff, or leave it to the default."
+            )
+        return np.array(widths)
+
+    def groups_of(self, rows: pl.DataFrame) -> Indices:
+        """The group of each row. Keys match by value, whatever types store them."""
+        ours, theirs = {}, {}
+        for place, name in enumerate(self.by):
+            pair = self.frame[name], rows[name]
+            if pair[0].dtype != pair[1].dtype or pair[0].dtype == pl.Categorical:
+                numeric = all(checks.holds_numbers(column.dtype) for column in pair)
+                kind = pl.Float64 if numeric else pl.String
+                pair = pair[0].cast(kind), pair[1].cast(kind)
+            ours[str(place)], theirs[str(place)] = pair
+        known = pl.DataFrame({**ours, "group": self.groups}).unique()
+        found = pl.DataFrame(theirs).join(known, list(ours), "left", maintain_order="left")["group"]
+        if found.has_nulls():
+            lost = pl.DataFrame([rows[name] for name in self.by]).filter(found.is_null())
+            keys = [
+                key if len(key) > 1 else key[0] for key in lost.unique(maintain_order=True).rows()
+            ]
+            raise DataError(
+                f"Groups of {checks.listed(self.by)} are missing from the schedule: "
+                f"{checks.listed(keys)}. Add their cutoffs, or filter out their "
+                f"{lost.height:,} rows."
+            )
+        return found.to_numpy()
+
+
+def read_schedule(schedule: Any, by: tuple[str, ...]) -> Schedule:
+    frame = small_frame(schedule, "schedule")
+    cutoffs = filled(frame, "cutoff", "schedule")
+    for name in by:
+        if name not in frame.columns or frame[name].has_nulls():
+            raise DataError(f"schedule needs a value of {name!r}, a column of by, in every row.")
+    keys = pl.DataFrame([frame[name].alias(f"by {k}") for k, name in enumerate(by)])
+    keys = pl.DataFrame([*keys, pl.Series("cutoff", cutoffs)]).with_row_index("place")
+    keys = keys.with_columns(pl.col(pl.Categorical).cast(pl.String)).sort(keys.columns[1:])
+    places = keys["place"].to_numpy().astype(np.int64)
+    groups = np.zeros(len(places), dtype=np.int64)
+    if by:
+        groups += keys.select(pl.struct(keys.columns[1:-1]).rle_id()).to_series().to_numpy()
+    doses = read_doses(frame, "schedule")
+    result = Schedule(
+        frame[places], by, places, groups, cutoffs[places], None if doses is None else doses[places]
+    )
+    if len(twice := np.flatnonzero((np.diff(groups) == 0) & (np.diff(result.cutoffs) == 0))):
+        raise DataError(
+            f"schedule has duplicate cutoffs: {result.name(twice)}. Keep one row for each, or name "
+            "the sub-populations that share them with by=."
+        )
+    return result
+
+
+def small_frame(value: Any, argument: str) -> pl.DataFrame:
+    """A frame of any kind, a mapping of columns, or a list of cutoffs."""
+    try:
+        if isinstance(value, pl.LazyFrame):
+            value = value.collect()
+        elif isinstance(value, Mapping) or type(value).__name__ == "DataFrame":
+            value = pl.DataFrame(value, strict=False)
+        elif checks.several(value):
+            value = pl.DataFrame({"cutoff": checks.number_list(value, argument)})
+    except (TypeError, pl.exceptions.ShapeError):
+        pass
+    if not isinstance(value, pl.DataFrame) or not value.height:
+        raise ArgumentError(
+            f"{argument} must be a frame with a column 'cutoff' and at least one row, not "
+            f"{checks.brief(value)}."
+        )
+    return pl.DataFrame([normalise(column) for column in value])
+
+
+def filled(frame: pl.DataFrame, name: str, argument: str) -> Floats:
+    """A column of finite numbers."""
+    if name not in frame.columns:
+        raise DataError(f"{argument} has no column {name!r}. {checks.nearest(name, frame.columns)}")
+    checks.require_numbers(name, frame[name].dtype, f"a column of {argument}")
+    if not np.isfinite(values := floats(frame[name])).all():
+        raise DataError(
+            f"Column {name!r} of {argument} has missing or infinite values. Fill them in, or leave "
+            "out those rows."
+        )
+    return values
+
+
+def read_doses(frame: pl.DataFrame, argument: str) -> Floats | None:
+    if not set(DOSES) & set(frame.columns):
+        return None
+    return np.column_stack([filled(frame, name, argument) for name in DOSES])

@@ -1,0 +1,100 @@
+"""The `over` of `ate`, as a policy."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polarsqps._utils import checks
+from polarsqps._utils.arrays import Floats
+from polarsqps._utils.errors import ArgumentError
+from polarsqps.methods.thresholds.policy import Points, Spread
+from polarsqps.methods.thresholds.schedule import filled, read_doses, small_frame
+
+# The probability that is left out of each unbounded tail.
+TAIL = 1e-6
+MOST_ATOMS = 1_000_000
+
+
+def read_policy(over: Any, change: Any, dose: Any, cutoffs: Floats) -> tuple[Points | Spread, str]:
+    """The policy, and words for whom it reaches."""
+    change = checks.finite(change, "dose_change")
+    dose = None if dose is None else checks.finite(dose, "dose")
+    if isinstance(over, pl.LazyFrame | Mapping) or type(over).__name__ == "DataFrame":
+        points = _frame(small_frame(over, "over"), change, dose)
+        return points, f"{len(points.x):,} weighted points"
+    if hasattr(over, "cdf"):
+        return _distribution(over, change, dose), "a distribution of scores"
+    ends = np.array([cutoffs.min(), cutoffs.max()])
+    if over is not None:
+        items = checks.several(over) or []
+        if len(items) != 2 or not all(map(checks.is_number, items)) or items[0] > items[1]:
+            raise ArgumentError(
+                "over must be an interval (low, high), a frozen scipy distribution or a frame of "
+                f"points, not {checks.brief(over)}."
+            )
+        ends = np.array(items, dtype=np.float64)
+    low, high = ends.tolist()
+    if low == high:
+        return _points(ends[:1], np.ones(1), change, dose), f"the score {low:g}"
+    spread = Spread(low, high, np.ones_like, lambda x: (x - low) / (high - low), change, dose)
+    return spread, f"scores from {low:g} to {high:g}"
+
+
+def shares(weights: Floats, argument: str) -> Floats:
+    if weights.min() < 0 or weights.max() == 0:
+        raise ArgumentError(f"{argument} must be zero or more, and not all zero.")
+    return weights / weights.sum()
+
+
+def _points(x: Floats, mass: Floats, change: Floats | float, dose: Floats | float | None) -> Points:
+    held, zeros = mass > 0, np.zeros(len(x))
+    start = None if dose is None else (dose + zeros)[held]
+    return Points(x[held], mass[held] / mass.sum(), (change + zeros)[held], start)
+
+
+def _frame(frame: pl.DataFrame, change: float, dose: float | None) -> Points:
+    known = ("cutoff", "weight", "dose_change", "dose_below", "dose_above")
+    x, doses = filled(frame, "cutoff", "over"), read_doses(frame, "over")
+    for name in set(frame.columns) - set(known):
+        if (hint := checks.nearest(name, set(known) - set(frame.columns))).startswith("Did"):
+            raise ArgumentError(f"over has a column {name!r}, which would be ignored. {hint}")
+    mass = filled(frame, "weight", "over") if "weight" in frame else np.ones(len(x))
+    mass = shares(mass, "The weights of over")
+    own = "dose_change" in frame
+    if (doses is not None and (own or dose is not None)) or (
+        change != 1 and (own or doses is not None)
+    ):
+        raise ArgumentError(
+            "The policy's doses are given twice. Keep those of over, or the others."
+        )
+    if doses is not None:
+        return _points(x, mass, doses[:, 1] - doses[:, 0], doses[:, 0])
+    return _points(x, mass, filled(frame, "dose_change", "over") if own else change, dose)
+
+
+def _distribution(law: Any, change: float, dose: float | None) -> Points | Spread:
+    try:
+        tails = (getattr(law, "ppf", None) or law.icdf)(np.array([TAIL, 1 - TAIL]))
+        support = np.array(law.support(), dtype=np.float64)
+        low, high = np.where(np.isfinite(support), support, tails).tolist()
+        checks.positive(high - low + 1e-300, "The range of over", "1")
+    except (AttributeError, TypeError, ValueError) as error:
+        raise ArgumentError(
+            "over must be a frozen distribution of one variable, such as scipy.stats.beta(2, 2), "
+            f"not {checks.brief(law)}."
+        ) from error
+    if hasattr(law, "pmf") and law.pmf(law.median()) > 0:
+        atoms = getattr(getattr(law, "dist", law), "xk", None)
+        x = (
+            np.arange(low, min(high, low + MOST_ATOMS) + 1)
+            if atoms is None
+            else atoms - atoms[0] + low
+        )
+        if (mass := law.pmf(x)).sum() < 1 - 4 * TAIL:
+            raise ArgumentError("over has too many values. Pass a frame of weighted points.")
+        return _points(x.astype(np.float64), mass, change, dose)
+    return Spread(low, high, law.pdf, law.cdf, change, dose)

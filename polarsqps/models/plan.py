@@ -1,0 +1,68 @@
+"""A model and the arguments of `simulate`, checked against a table's schema."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polarsqps._utils import checks
+from polarsqps._utils.errors import ArgumentError
+from polarsqps.models.resolve import resolve
+from polarsqps.simulation import keys
+from polarsqps.simulation.balls import Balls
+from polarsqps.simulation.input_stats import InputStats
+from polarsqps.simulation.layout import lay_out
+from polarsqps.simulation.options import SimulationOptions
+from polarsqps.simulation.protocol import Model
+from polarsqps.simulation.simulator import Simulator
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that can be checked from the schema, before any row is read."""
+
+    model: Model
+    options: SimulationOptions
+    schema: pl.Schema
+    passed: Any  # the model as the user passed it
+
+    @classmethod
+    def make(cls, model: Any, options: SimulationOptions, schema: pl.Schema) -> Plan:
+        resolved = resolve(model, options.inputs, schema)
+        checks.require_columns(resolved.inputs, schema, "the model")
+        checks.require_columns(checks.names(options.id, "id"), schema, "id")
+        for argument in ("continuous", "discrete", "atoms", "scale"):
+            for name in getattr(options, argument):
+                if name not in resolved.inputs:
+                    raise ArgumentError(
+                        f"{argument} names {name!r}, which is not an input of the model. "
+                        + checks.nearest(name, resolved.inputs)
+                    )
+                if argument != "discrete":
+                    checks.require_numbers(name, schema[name], f"an input named in {argument}")
+        return cls(resolved, options, schema, model)
+
+    @property
+    def columns(self) -> list[str]:
+        """What `Simulator.scores` reads."""
+        return list(dict.fromkeys([*self.model.inputs, *checks.names(self.options.id, "id")]))
+
+    def input_stats(self, blocks: Iterable[pl.DataFrame] = ()) -> InputStats:
+        inputs = pl.Schema({name: self.schema[name] for name in self.model.inputs})
+        input_stats = InputStats(inputs, self.options.atoms)
+        for block in blocks:
+            input_stats.add(block)
+        return input_stats
+
+    def ready(self, input_stats: InputStats) -> Simulator:
+        """Settle which inputs move and on what scale, and try the model."""
+        checks.require_rows(input_stats.rows)
+        layout = lay_out(input_stats.profiles, self.options, self.model.categorical)
+        tried = input_stats.specimen
+        sample = Balls.around(tried, layout, keys.keys_by_position(0, np.arange(tried.height)))
+        evaluator = self.model.bind(sample.scaled(max(self.options.deltas)), self.options)
+        return Simulator(self.options, layout, evaluator, input_stats.rows)

@@ -1,0 +1,163 @@
+"""What makes a polars expression unfit to be evaluated on draws."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import polars as pl
+
+from polarsqps._utils import checks
+from polarsqps._utils.errors import ArgumentError, ModelError, warn
+from polarsqps.models.polars.syntax import POLARS_ERRORS, Syntax, dtype_of, to_data, to_expr
+from polarsqps.simulation.layout import Layout
+
+
+def require_row_wise(expr: pl.Expr, syntax: Syntax | None, schema: pl.Schema) -> None:
+    """Refuse a rule whose answer for one row depends on others. Type errors are not its job."""
+
+    def row_wise(candidate: pl.Expr | None) -> bool:
+        return (
+            candidate is not None
+            and candidate.meta.is_row_separable(schema=schema)
+            and candidate.meta.is_length_preserving(schema=schema)
+        )
+
+    try:
+        if row_wise(expr) or (syntax is not None and row_wise(to_expr(_folded(syntax)))):
+            return
+    except POLARS_ERRORS:
+        return
+    raise ModelError(
+        f"The model is not row-wise: {str(expr)[:200]} looks at other rows, so it would be "
+        "recomputed on the draws instead of on your table. Work out means, quantiles, ranks and "
+        'windows first and use the number, as in pl.col("x") > df["x"].mean(); or put a cutoff '
+        "for each row in a column and name it in discrete=[...]. A map_batches that treats each "
+        "row alone needs is_elementwise=True."
+    )
+
+
+def _folded(syntax: Syntax) -> Any:
+    """The JSON with literals for constants, such as Series.implode(), that polars distrusts."""
+    if syntax.references or (syntax.kind == "Literal" and "Series" not in syntax.body):
+        return syntax.with_operands([_folded(arg) for arg in syntax.args])
+    expr = to_expr(syntax.data)
+    if expr is None or len(value := pl.select(expr).to_series()) != 1:
+        return syntax.data
+    return to_data(pl.lit(value.to_list()[0], dtype=value.dtype))
+
+
+def runnable(expr: pl.Expr, syntax: Syntax | None, schema: pl.Schema) -> pl.Expr:
+    """The rule, once polars has shown that it can evaluate it on columns of these types."""
+    empty = pl.DataFrame(schema=schema)
+    try:
+        result = empty.select(expr)
+    except POLARS_ERRORS as error:
+        mended = None if syntax is None else to_expr(_is_in_by_value(syntax, schema))
+        if mended is None or mended.meta.eq(expr):
+            raise _cannot_run(error, schema) from error
+        return runnable(mended, None, schema)
+    if result.width != 1 or not checks.holds_numbers(result.dtypes[0]):
+        raise ModelError(
+            f"The model gives {checks.brief(dict(result.schema))}, and must give one Boolean or "
+            "numeric column. Combine several conditions with & or pl.all_horizontal; compare a "
+            "label with the one for treatment."
+        )
+    return expr
+
+
+def _is_in_by_value(syntax: Syntax, schema: pl.Schema) -> Any:
+    """polars refuses to look for floats among integers, and draws are always floats."""
+    operands = [_is_in_by_value(arg, schema) for arg in syntax.args]
+    if syntax.op == "Boolean.IsIn":
+        value, collection = map(to_expr, operands)
+        kind, items = dtype_of(value, schema), dtype_of(collection, schema)
+        inner = items.inner if isinstance(items, pl.List) else items
+        if collection is not None and kind and kind.is_float() and inner and inner.is_integer():
+            operands[1] = to_data(collection.cast(kind if inner is items else pl.List(kind)))
+    return syntax.with_operands(operands)
+
+
+def _cannot_run(error: BaseException, schema: pl.Schema) -> Exception:
+    cause = str(error).strip().splitlines()[0]
+    text = [name for name, dtype in schema.items() if dtype == pl.String]
+    if text and "str" in cause.lower():
+        culprit = next((name for name in text if f'col("{name}")' in str(error)), text[0])
+        return checks.stored_as_text(culprit, f"The model cannot use it as text: {cause}")
+    return ModelError(
+        f"polars cannot evaluate the model: {cause}. Its inputs have the types "
+        f"{checks.brief(dict(schema))}. Inputs that move are Float64; to keep one as it is, name "
+        "it in discrete=[...]."
+    )
+
+
+def require_listed(read: Iterable[str], inputs: tuple[str, ...] | None) -> None:
+    if absent := [name for name in read if inputs is not None and name not in inputs]:
+        raise ArgumentError(
+            f"The model reads {checks.listed(absent)}, which inputs leaves out. A rule needs no "
+            "inputs; to hold a column fixed, name it in discrete=[...]."
+        )
+
+
+def reads_nothing() -> ModelError:
+    return ModelError(
+        "The model reads no column, so no input moves. If it is a plain randomised trial, "
+        'put its probability in a column p and fit "y ~ [d ~ z] | p".'
+    )
+
+
+def text_used_as_text(syntax: Syntax | None, schema: pl.Schema) -> set[str]:
+    """The text inputs that the rule never turns into numbers."""
+    if syntax is None:
+        return set()
+    text = {name for name in syntax.columns(schema) if schema[name] == pl.String}
+    for node in syntax.walk() if text else ():
+        if node.op in ("Cast", "StringExpr.ToInteger", "StringExpr.ToDecimal"):
+            before, after = (dtype_of(to_expr(n.data), schema) for n in (node.args[0], node))
+            if before == pl.String and after is not None and after.is_numeric():
+                text -= set(node.columns(schema))
+    return text
+
+
+def tested_for_equality(syntax: Syntax) -> list[str]:
+    return [
+        arg.body
+        for node in syntax.walk()
+        if node.op in ("Eq", "NotEq", "EqValidity", "NotEqValidity", "Boolean.IsIn")
+        for arg in node.args
+        if arg.kind == "Column"
+    ]
+
+
+def warn_of_equality(columns: Iterable[str], layout: Layout) -> None:
+    tested = {name: None for name in columns if name in layout.scales and name not in layout.atoms}
+    if tested:
+        warn(
+            f"The model tests {checks.listed(tested)} for equality, but that input moves, so no "
+            "draw is ever equal. If it holds codes, name it in discrete=[...]; if only some values "
+            "are special, list them in atoms={...}."
+        )
+
+
+def domain_probes(syntax: Syntax, schema: pl.Schema, moving: set[str]) -> list[pl.Expr]:
+    """The logarithms, roots and powers of moving inputs that no `when` guards."""
+    if syntax.kind == "Ternary":
+        guard, *_ = syntax.args
+        tests_nan = any(node.op.endswith("Nan") for node in guard.walk())
+        return [] if tests_nan else domain_probes(guard, schema, moving)
+    probes = [probe for arg in syntax.args for probe in domain_probes(arg, schema, moving)]
+    partial = syntax.op in ("Log", "Log1p", "Pow.Sqrt") or (
+        syntax.op == "Pow.Generic" and '"Int"' not in str(syntax.args[1].body).replace("'", '"')
+    )
+    if partial and not syntax.has_selector and not moving.isdisjoint(syntax.columns(schema)):
+        expr = to_expr(syntax.data)
+        probes += [] if expr is None else [expr]
+    return probes
+
+
+def warn_of_domain(part: object, clip: str = "pl.col(...).clip(lower_bound=0)") -> None:
+    warn(
+        f"Some draws fall outside the domain of {part}, which gives NaN, and NaN ranks above every "
+        "number. The scores of those rows are unlikely to be what you mean. Clip the input, as in "
+        f"{clip}, or list its edge value in atoms={{...}}."
+    )

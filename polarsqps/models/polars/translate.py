@@ -1,0 +1,207 @@
+"""A polars expression as a screening tree."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polarsqps._utils.columns import floats
+from polarsqps.models.polars.syntax import POLARS_ERRORS, Syntax, dtype_of, to_expr
+from polarsqps.simulation.screening import UNKNOWN, Node
+
+_SAME = {
+    "Lt": "<",
+    "LtEq": "<=",
+    "Gt": ">",
+    "GtEq": ">=",
+    "Eq": "==",
+    "NotEq": "!=",
+    "Plus": "+",
+    "Minus": "-",
+    "Multiply": "*",
+    "TrueDivide": "/",
+    "Ternary": "when",
+    "SumHorizontal": "sum",
+    "MeanHorizontal": "mean",
+    "MinHorizontal": "min",
+    "MaxHorizontal": "max",
+    "Negate": "negate",
+    "Abs": "abs",
+    "Floor": "floor",
+    "Ceil": "ceil",
+    "Sign": "sign",
+    "Exp": "exp",
+    "Log1p": "log1p",
+    "Pow.Generic": "**",
+    "Pow.Sqrt": "sqrt",
+    "Pow.Cbrt": "cbrt",
+    "Trigonometry.Tanh": "tanh",
+    "Trigonometry.Sinh": "sinh",
+    "Trigonometry.ArcTan": "arctan",
+    "Trigonometry.ArcSinh": "arcsinh",
+    "Boolean.IsNull": "is_null",
+}
+# On integers these work bit by bit, so they are understood for Booleans alone.
+LOGIC = {
+    "And": "and",
+    "Or": "or",
+    "Xor": "!=",
+    "Boolean.Not": "not",
+    "Boolean.AllHorizontal": "and",
+    "Boolean.AnyHorizontal": "or",
+}
+_BETWEEN = {"Both": (">=", "<="), "Left": (">=", "<"), "Right": (">", "<="), "None": (">", "<")}
+# polars reads JSON only so deep. To learn a node's type, deeper operands are swapped for columns.
+_SHALLOW = 20
+
+
+class Translation:
+    """`root` is the tree. A leaf's key is the name of a moving column, or an index into `fixed`.
+
+    `fixed` holds the largest parts of the expression that no draw changes. polars evaluates those
+    on the rows themselves, so they may use any function and any type.
+    """
+
+    def __init__(self, syntax: Syntax, schema: pl.Schema, moving: Collection[str]) -> None:
+        self.fixed: list[pl.Expr] = []
+        self.nodes: dict[Syntax, Node] = {}
+        self.dtypes: dict[Syntax, pl.DataType | None] = {}
+        self._schema, self._moving = schema, set(moving)
+        self._find_dtypes(syntax)
+        # One Float32 can pull its neighbours, and literals, down to its precision.
+        self._single = any(t in (pl.Float32, pl.Float16) for t in self.dtypes.values())
+        self.root = UNKNOWN if pl.Float16 in self.dtypes.values() else self._node(syntax)
+
+    def _moves(self, syntax: Syntax) -> bool:
+        tests_input = syntax.op in ("Boolean.IsNull", "Boolean.IsNotNull")
+        if tests_input and syntax.args[0].kind == "Column":
+            return False
+        return not self._moving.isdisjoint(syntax.columns(self._schema))
+
+    def _find_dtypes(self, syntax: Syntax) -> None:
+        if syntax.kind == "Column":
+            self.dtypes[syntax] = self._schema[syntax.body]
+            return
+        schema, operands = pl.Schema(), []
+        for place, arg in enumerate(syntax.args if self._moves(syntax) else ()):
+            self._find_dtypes(arg)
+            dtype = self.dtypes[arg]
+            if arg.depth > _SHALLOW and dtype is not None:
+                schema[f"\0{place}"] = dtype
+            operands.append({"Column": f"\0{place}"} if f"\0{place}" in schema else arg.data)
+        data = syntax.with_operands(operands) if operands else syntax.data
+        self.dtypes[syntax] = dtype_of(to_expr(data), pl.Schema({**self._schema, **schema}))
+
+    def _node(self, syntax: Syntax) -> Node:
+        dtype = self.dtypes[syntax]
+        if not self._moves(syntax):
+            node = UNKNOWN if dtype is None else self._fixed(to_expr(syntax.data))
+        elif dtype is None or not (dtype == pl.Boolean or dtype.is_float() or dtype.is_integer()):
+            node = UNKNOWN
+        else:
+            node = self._operation(syntax, dtype)
+            if dtype.is_integer():
+                node = Node("integers", (node,), _limits(dtype))
+        if self._single and dtype is not None and dtype.is_float():
+            node = Node("single", (node,))
+        self.nodes[syntax] = node
+        return node
+
+    def _fixed(self, expr: pl.Expr | None) -> Node:
+        if expr is None:
+            return UNKNOWN
+        self.fixed.append(expr)
+        return Node("leaf", constants=(len(self.fixed) - 1,))
+
+    def _operation(self, syntax: Syntax, dtype: pl.DataType) -> Node:
+        op = syntax.op
+        if op == "Column":
+            return Node("leaf", constants=(syntax.body,))
+        if op == "Boolean.IsIn":
+            return self._is_in(*syntax.args)
+        operands: list[Node] = []
+        for arg in syntax.args:
+            spreads = arg.kind == "Selector" and op.endswith("Horizontal")
+            operands += self._selected(arg) if spreads else [self._node(arg)]
+        args = tuple(operands)
+        if op in LOGIC:
+            booleans = all(self.dtypes[arg] == pl.Boolean for arg in syntax.args)
+            return Node(LOGIC[op], args) if booleans else UNKNOWN
+        if op in ("SumHorizontal", "MeanHorizontal") and not syntax.settings["ignore_nulls"]:
+            return Node("+", args) if op == "SumHorizontal" else UNKNOWN
+        if op in _SAME:
+            return Node(_SAME[op], args)
+        if op in ("FillNull", "Coalesce", "FillNullWithStrategy.Zero"):
+            return self._fill_null(syntax.args, args)
+        return _compound(syntax, args, dtype)
+
+    def _selected(self, selector: Syntax) -> list[Node]:
+        names = selector.columns(self._schema)
+        if any(self._schema[name] not in (pl.Float64, pl.Int64, pl.Boolean) for name in names):
+            return [UNKNOWN]
+        return [
+            Node("leaf", constants=(name,)) if name in self._moving else self._fixed(pl.col(name))
+            for name in names
+        ]
+
+    def _is_in(self, value: Syntax, collection: Syntax) -> Node:
+        expr = None if collection.references else to_expr(collection.data)
+        if expr is None:
+            return UNKNOWN
+        try:
+            items = pl.select(expr).to_series()
+            items = items.explode() if items.dtype.is_nested() else items
+        except POLARS_ERRORS:
+            return UNKNOWN
+        if not (items.dtype == pl.Float64 or items.dtype.is_integer()):
+            return UNKNOWN
+        return Node("in", (self._node(value),), (np.sort(floats(items.drop_nulls())),))
+
+    def _fill_null(self, operands: tuple[Syntax, ...], args: tuple[Node, ...]) -> Node:
+        result = args[-1] if len(args) > 1 else self._fixed(pl.lit(0.0))
+        for operand, arg in reversed(list(zip(operands, args, strict=True))[: len(args) - 1 or 1]):
+            if operand.kind == "Column":
+                result = Node("when", (self._fixed(pl.col(operand.body).is_null()), result, arg))
+            else:
+                result = Node("fill_null", (arg, result))
+        return result
+
+
+def _compound(syntax: Syntax, args: tuple[Node, ...], dtype: pl.DataType) -> Node:
+    """Operations that screening knows as a combination of others."""
+    settings: Any = syntax.settings
+    match syntax.op, args:
+        case "Alias" | "RenameAlias", (value,):
+            return value
+        case "Cast", (value,):
+            if dtype.is_float():
+                return value
+            return Node("truth" if dtype == pl.Boolean else "trunc", args)
+        case "Boolean.IsBetween", (value, low, high):
+            above, below = _BETWEEN[settings["closed"]]
+            return Node("and", (Node(above, (value, low)), Node(below, (value, high))))
+        case "Boolean.IsNotNull", _:
+            return Node("not", (Node("is_null", args),))
+        case "Log", (value, base):
+            return Node("/", (Node("log", (value,)), Node("log", (base,))))
+        case "FloorDivide", _:
+            return Node("floor", (Node("/", args),))
+        case "Round", _:
+            return Node("blur", args, (10.0 ** -min(settings["decimals"], 300),))
+        case "Clip", (_, _):
+            return Node("max" if settings["has_min"] else "min", args)
+        case "Clip", (value, low, high):
+            clipped = Node("min", (Node("max", (value, low)), high))
+            return Node("when", (Node("<=", (low, high)), clipped, UNKNOWN))
+    return UNKNOWN
+
+
+def _limits(dtype: pl.DataType) -> tuple[float, float]:
+    """Where this type's integers neither wrap nor outgrow a float's digits."""
+    bits = min(40, int("".join(filter(str.isdigit, str(dtype)))))
+    if dtype.is_unsigned_integer():
+        return 0.0, 2.0**bits - 1
+    return -(2.0 ** (bits - 1)) + 1, 2.0 ** (bits - 1) - 1

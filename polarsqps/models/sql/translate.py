@@ -1,0 +1,103 @@
+"""A SQL rule as a screening tree."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from polarsqps.models.sql.syntax import Tree, operands
+from polarsqps.simulation.screening import UNKNOWN, Node
+
+_TYPES = {
+    "COMPARE_LESSTHAN": "<",
+    "COMPARE_LESSTHANOREQUALTO": "<=",
+    "COMPARE_GREATERTHAN": ">",
+    "COMPARE_GREATERTHANOREQUALTO": ">=",
+    "COMPARE_EQUAL": "==",
+    "COMPARE_NOTEQUAL": "!=",
+    "CONJUNCTION_AND": "and",
+    "CONJUNCTION_OR": "or",
+    "OPERATOR_NOT": "not",
+    "OPERATOR_IS_NULL": "is_null",
+}
+# By name and number of arguments.
+_FUNCTIONS = {
+    **{(name, 2): name for name in ("+", "-", "*", "/")},
+    **{(name, 2): "**" for name in ("^", "**", "pow", "power")},
+    **{
+        (name, 1): name
+        for name in ("abs", "exp", "sqrt", "cbrt", "tanh", "sinh", "floor", "ceil", "sign")
+    },
+    ("-", 1): "negate",
+    ("ln", 1): "log",
+    ("ceiling", 1): "ceil",
+    ("atan", 1): "arctan",
+    ("if", 3): "when",
+}
+_INTEGERS = ("TINYINT", "SMALLINT", "INTEGER", "BIGINT", "HUGEINT")
+
+
+class SQLTranslation:
+    """As `translate.Translation`: a leaf's key is a moving column, or an index into `fixed`."""
+
+    def __init__(
+        self,
+        tree: Tree,
+        moving: Callable[[Tree], list[str]],
+        type_of: Callable[[Tree], str],
+        single: bool,
+    ) -> None:
+        self.fixed: list[Tree] = []
+        self._moving, self._type_of, self._single = moving, type_of, single
+        self.root = self._node(tree)
+
+    def _node(self, tree: Tree) -> Node:
+        moving, kind = self._moving(tree), self._type_of(tree)
+        if not moving:
+            self.fixed.append(tree)
+            node = Node("leaf", constants=(len(self.fixed) - 1,))
+        elif tree["class"] == "COLUMN_REF":
+            node = Node("leaf", constants=(moving[0],))
+        elif kind in ("BOOLEAN", "DOUBLE") or kind.startswith("DECIMAL"):
+            node = self._operation(tree, kind)
+        elif kind in _INTEGERS:  # DuckDB raises an error where polars would wrap
+            node = Node("integers", (self._operation(tree, kind),), (-(2.0**40), 2.0**40))
+        else:
+            return UNKNOWN
+        # A long decimal is not its nearest double. A FLOAT pulls literals down to its precision.
+        if kind.startswith("DECIMAL") and len(tree.get("literal", {}).get("text", "." * 16)) > 15:
+            node = Node("blur", (node,), (0.0,))
+        return Node("single", (node,)) if self._single and kind != "BOOLEAN" else node
+
+    def _operation(self, tree: Tree, kind: str) -> Node:
+        if tree["class"] == "CASE":
+            result = self._node(tree["else_expr"])
+            for check in reversed(tree["case_checks"]):
+                branch = self._node(check["when_expr"]), self._node(check["then_expr"])
+                result = Node("when", (*branch, result))
+            return result
+        if tree.get("schema") or any(
+            argument.get("name") for argument in tree.get("arguments", ())
+        ):
+            return UNKNOWN
+        args = tuple(map(self._node, operands(tree)))
+        name = tree.get("function_name", "").lower()
+        if op := _TYPES.get(tree["type"]) or _FUNCTIONS.get((name, len(args))):
+            return Node(op, args)
+        match name or tree["type"], args:
+            case "COMPARE_BETWEEN", (value, low, high):
+                return Node("and", (Node(">=", (value, low)), Node("<=", (value, high))))
+            case "COMPARE_IN", (value, *items):
+                return Node("or", tuple(Node("==", (value, item)) for item in items))
+            case "OPERATOR_IS_NOT_NULL", _:
+                return Node("not", (Node("is_null", args),))
+            case "OPERATOR_COALESCE", (value, other):
+                return Node("fill_null", (value, other))
+            case "OPERATOR_CAST", (value,) if kind in ("DOUBLE", "BOOLEAN"):
+                return value if kind == "DOUBLE" else Node("truth", args)
+            case "OPERATOR_CAST", _ if self._type_of(tree["child"]) == "BOOLEAN":
+                return args[0]
+            case (("OPERATOR_CAST" | "round"), (_,)):
+                return Node("blur", args, (0.5,))
+            case (("least" | "greatest"), _):
+                return Node("min" if name == "least" else "max", args)
+        return UNKNOWN

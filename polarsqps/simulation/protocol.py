@@ -1,0 +1,71 @@
+"""What the simulation needs of any model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from polarsqps._utils.errors import ModelError
+
+if TYPE_CHECKING:
+    from polarsqps._utils.arrays import Floats, Indices
+    from polarsqps.simulation.balls import Balls, Draws
+    from polarsqps.simulation.options import SimulationOptions
+    from polarsqps.simulation.screening import Outline
+
+# Values in one batch of draws: few enough to stay in cache, enough to hide the cost of a call.
+BATCH_VALUES = 1 << 18
+
+
+class Model(Protocol):
+    """A model matched to a schema."""
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """Its columns. Those that move are the ball's axes, in this order."""
+
+    @property
+    def categorical(self) -> Collection[str]:
+        """The inputs that it treats as labels."""
+
+    def bind(self, sample: Balls, options: SimulationOptions) -> Evaluator:
+        """`sample` has the table's layout, and a few of its rows to try the model on."""
+
+
+class Evaluator(ABC):
+    """A model that knows which of its inputs move."""
+
+    inputs: tuple[str, ...]
+    path: str  # how it is evaluated, for the summary
+    thread_safe = False  # if not, `answer` is called by one thread, in the order of the rows
+
+    @property
+    def batch_points(self) -> int:
+        return BATCH_VALUES // len(self.inputs)
+
+    def draw(self, balls: Balls, rows: Indices, first: int, count: int) -> Draws:
+        """Called from any thread."""
+        return balls.draw(self.inputs, rows, first, count)
+
+    @abstractmethod
+    def answer(self, points: Draws) -> Any:
+        """One decision or probability for each point."""
+
+    def outline(self) -> Outline | None:
+        """The rule, for a database to screen rows with, if it gives True and False."""
+        return None
+
+    def screen(self, balls: Balls, scores: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
+        """Write the scores that need no draws. Return the other rows, with who is to answer."""
+        return [(self, np.arange(len(balls)))]
+
+
+def not_linear() -> ModelError:
+    return ModelError(
+        'draws="exact" needs a single linear inequality: one comparison of sums of the inputs, a '
+        "linear or logistic classifier, or a Policy that compares such a model's score with a "
+        "cutoff. This model is not one, so give a number of draws."
+    )

@@ -1,0 +1,1 @@
+"""Parquet files on a Dask cluster."""

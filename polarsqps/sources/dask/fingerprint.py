@@ -1,0 +1,80 @@
+"""What makes two runs the same job."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import types
+from typing import Any
+
+from dask.tokenize import tokenize
+
+from polarsqps.models.function import Function
+from polarsqps.models.plan import Plan
+from polarsqps.models.policy import Fitted, Policy
+from polarsqps.sources import files
+from polarsqps.sources.dask.table import DaskTable, run
+
+# The settings that can change a score, in the order in which format 1 lists them.
+_SETTINGS = (
+    *("deltas", "outputs", "several", "draws", "exact", "seed", "inputs"),
+    *("continuous", "discrete", "atoms", "scale", "id", "name"),
+)
+
+
+def fingerprint_of(table: DaskTable, plan: Plan) -> str:
+    """A hash of the files' bytes, the model, and the settings that can change a score.
+
+    Stored parts carry this hash, so the hashed text is part of format 1 and must not change.
+    """
+    digests = list(run(table.client, _digest, table.paths))
+    task_rows = [span.rows for span in table.spans]
+    settings = ", ".join(f"{name}={getattr(plan.options, name)!r}" for name in _SETTINGS)
+    text = (
+        f"({digests!r}, {task_rows!r}, {_identity(plan.passed)!r}, "
+        f"Options({settings}, shortcuts=True, progress=None, still=False))"
+    )
+    return "1:" + hashlib.sha256(text.encode()).hexdigest()
+
+
+def _digest(path: str | os.PathLike[str]) -> str:
+    try:
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise files.unreadable(str(path), error) from error
+
+
+def _identity(model: Any, depth: int = 0) -> Any:
+    if isinstance(model, Policy):
+        return _identity(model.rule), [(n, _identity(s)) for n, s in model.scores.items()]
+    if isinstance(model, Fitted):
+        return _identity(model.model), model.inputs, model.treat
+    if isinstance(model, Function):
+        return _identity(model.f), model.inputs, model.frame
+    if isinstance(model, str | os.PathLike):
+        return _digest(model)
+    if isinstance(model, types.FunctionType) and depth < 5:
+        # A function in a module is pickled by name alone, which an edit would not change.
+        scope = model.__globals__
+        used = [scope[name] for name in _names(model.__code__) if name in scope]
+        used += [cell.cell_contents for cell in model.__closure__ or ()]
+        parts = [
+            _identity(value, depth + 1)
+            if isinstance(value, types.FunctionType) and value.__module__ == model.__module__
+            else tokenize(value)
+            for value in used
+            if not isinstance(value, types.ModuleType)
+        ]
+        return _code(model.__code__), parts, tokenize(model.__defaults__, model.__kwdefaults__)
+    return tokenize(model)
+
+
+def _names(code: types.CodeType) -> list[str]:
+    inner = (_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
+    return [*code.co_names, *(name for names in inner for name in names)]
+
+
+def _code(code: types.CodeType) -> Any:
+    constants = [_code(c) if isinstance(c, types.CodeType) else tokenize(c) for c in code.co_consts]
+    return code.co_code, code.co_names, constants

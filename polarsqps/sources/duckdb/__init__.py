@@ -1,0 +1,1 @@
+"""Tables, views, queries and files in DuckDB."""

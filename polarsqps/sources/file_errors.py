@@ -1,0 +1,58 @@
+"""Find the file that made a lazy query fail, which polars does not name."""
+
+from __future__ import annotations
+
+import json
+import re
+import warnings
+from contextlib import suppress
+
+import polars as pl
+
+from polarsqps._utils.errors import DataError
+from polarsqps.sources import files
+
+
+def blame_a_file(frame: pl.LazyFrame, error: BaseException) -> None:
+    """Raise an error that names the file, if a file is at fault."""
+    message = str(error)
+    if isinstance(error, FileNotFoundError) or "expanded paths were empty" in message:
+        wanted = re.search(r'inner: "(.*?)" }|os error 2\): (.*)', message)
+        if wanted is not None:
+            pattern = wanted[1] or wanted[2]
+            raise DataError(f"No file matches {pattern!r}. Check the path.") from error
+    for paths in _parquet_scans(frame):
+        files.common_schema(paths)
+        for path in paths if "parquet" in message.lower() or isinstance(error, OSError) else ():
+            try:
+                for _ in pl.scan_parquet(path, glob=False).collect_batches():
+                    pass
+            except (OSError, pl.exceptions.PolarsError) as cause:
+                raise files.unreadable(path, cause) from error
+
+
+def _parquet_scans(frame: pl.LazyFrame) -> list[list[str]]:
+    """The local files of each scan, as far as polars' unstable form of a plan reveals them."""
+    scans = []
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        stack = (
+            [json.loads(frame.serialize(format="json"))] if "DF [" not in _outline(frame) else []
+        )
+        while stack:
+            node = stack.pop()
+            scan = node.get("Scan") if isinstance(node, dict) else None
+            if isinstance(scan, dict) and "Parquet" in scan["scan_type"]:
+                patterns = [
+                    p["inner"] if isinstance(p, dict) else p for p in scan["sources"]["Paths"]
+                ]
+                scans.append([path for pattern in patterns for path in files.matching(pattern)])
+            elif isinstance(node, dict | list):
+                stack.extend(node.values() if isinstance(node, dict) else node)
+    return scans
+
+
+def _outline(frame: pl.LazyFrame) -> str:
+    """Empty if the plan is too broken to print. A frame in memory would be serialised whole."""
+    with suppress(OSError, pl.exceptions.PolarsError):
+        return frame.explain(optimized=False)
+    return ""

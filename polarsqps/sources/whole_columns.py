@@ -1,0 +1,51 @@
+"""Whole columns in memory, for the methods that sort or smooth their rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from polarsqps._utils import checks
+from polarsqps._utils.arrays import Flags, Floats
+from polarsqps._utils.columns import floats, normalise
+from polarsqps._utils.errors import DataError
+from polarsqps.sources.table import Table
+
+
+def read_columns(table: Table, names: Sequence[str]) -> pl.DataFrame:
+    """These columns and no others, with NaN as null."""
+    for name in names:
+        if name.startswith("^") and name.endswith("$"):
+            raise DataError(f"polars reads the name {name!r} as a pattern. Rename that column.")
+    pieces = list(table.batches(list(dict.fromkeys(names))))
+    checks.require_rows(sum(piece.height for piece in pieces))
+    rows = pl.DataFrame([normalise(column) for column in pl.concat(pieces)])
+    for column in rows:
+        checks.require_finite(column)
+        if column.dtype.is_nested() or column.dtype == pl.Object:
+            raise DataError(
+                f"Column {column.name!r} has type {column.dtype}, which cannot be used. Convert "
+                "it to numbers or labels."
+            )
+    return rows
+
+
+def complete(columns: Sequence[pl.Series]) -> Flags:
+    """Which rows have a value in every column."""
+    whole = np.ones(len(columns[0]), dtype=bool)
+    for column in columns:
+        if column.has_nulls():
+            whole &= column.is_not_null().to_numpy()
+    if not whole.any():
+        gaps = checks.listed(dict.fromkeys(c.name for c in columns if c.has_nulls()))
+        raise DataError(
+            f"Every row has a missing value, in {gaps}. Fill in those values or use other columns."
+        )
+    return whole
+
+
+def numbers(column: pl.Series, role: str) -> Floats:
+    checks.require_numbers(column.name, column.dtype, role)
+    return floats(column)

@@ -1,0 +1,1 @@
+"""Least squares, covariances, Wald tests and smoothing kernels, on arrays."""

@@ -1,0 +1,40 @@
+"""Smoothing kernels, and the scale of their rules of thumb."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polarsqps._utils.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """(1 - |u|^inner)^outer where |u| <= 1, and zero elsewhere. Its peak is 1."""
+
+    name: str
+    inner: int
+    outer: int
+
+    def __call__(self, u: Floats) -> Floats:
+        rest = 1 - (u * u if self.inner == 2 else np.abs(u))
+        return np.maximum(rest, 0) ** self.outer if self.outer else (rest >= 0).astype(np.float64)
+
+    @property
+    def coefficients(self) -> Floats:
+        """Of the powers of |u|, from the lowest, for compiled code."""
+        base = [1.0, *[0.0] * (self.inner - 1), -1.0]
+        return np.asarray(np.polynomial.polynomial.polypow(base, self.outer), dtype=np.float64)
+
+
+TRIANGULAR = Kernel("triangular", 1, 1)
+UNIFORM = Kernel("uniform", 1, 0)
+EPANECHNIKOV = Kernel("epanechnikov", 2, 1)
+BIWEIGHT = Kernel("biweight", 2, 2)
+
+
+def spread(values: Floats) -> float:
+    """The standard deviation, or less if outliers inflate it beside the interquartile range."""
+    deviation = float(values.std())
+    return min(deviation, float(np.ptp(np.quantile(values, [0.25, 0.75]))) / 1.349 or deviation)
