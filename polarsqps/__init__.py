@@ -25,7 +25,7 @@ from polarsqps.methods.lee_bounds.result import LeeBoundsResult
 from polarsqps.methods.matching_points.result import MatchingPointsResult
 from polarsqps.methods.qps.balance.result import BalanceResult
 from polarsqps.methods.qps.counterfactual.result import CounterfactualResult
-from polarsqps.methods.qps.iv.anderson_rubin import ConfidenceSet
+from polarsqps.methods.qps.iv.confidence_set import ConfidenceSet
 from polarsqps.methods.qps.iv.result import IVResult, IVResults
 from polarsqps.methods.thresholds.result import AverageEffect, ThresholdsResult
 from polarsqps.models.function import Function

@@ -67,9 +67,18 @@ class Estimators(ABC):
         from polarsqps.methods.qps.iv.run import run_iv
         from polarsqps.methods.qps.settings import read_settings
 
-        settings = read_settings(cov, cluster, weights, absorb, saturate, level, engine)
+        settings = read_settings(
+            cov=cov,
+            cluster=cluster,
+            weights=weights,
+            absorb=absorb,
+            saturate=saturate,
+            level=level,
+            engine=engine,
+        )
         scope = names_in_scope(context, sys._getframe(1))
-        return run_iv(self._table(), formula, settings, scope, checks.flag(compare, "compare"))
+        compare = checks.flag(compare, "compare")
+        return run_iv(self._table(), formula, settings, scope=scope, compare=compare)
 
 
 class QPSNamespace(Estimators, Generic[Frame]):
@@ -154,9 +163,11 @@ class QPSNamespace(Estimators, Generic[Frame]):
         """
         from polarsqps.formula.scope import names_in_scope
         from polarsqps.methods.qps.balance.run import run_balance
+        from polarsqps.methods.qps.settings import read_settings
 
         scope = names_in_scope(context, sys._getframe(1))
-        return run_balance(self._table(), formula, cluster, level, scope)
+        settings = read_settings(cluster=cluster, level=level)
+        return run_balance(self._table(), formula, settings, scope)
 
     def counterfactual(
         self,
@@ -177,9 +188,13 @@ class QPSNamespace(Estimators, Generic[Frame]):
         """
         from polarsqps.formula.scope import names_in_scope
         from polarsqps.methods.qps.counterfactual.run import run_counterfactual
+        from polarsqps.methods.qps.settings import read_settings
 
         scope = names_in_scope(context, sys._getframe(1))
-        return run_counterfactual(self._table(), formula, new_model, inputs, cluster, level, scope)
+        settings = read_settings(cluster=cluster, level=level)
+        return run_counterfactual(
+            self._table(), formula, settings, new_model=new_model, inputs=inputs, scope=scope
+        )
 
     def thresholds(
         self,

@@ -46,14 +46,19 @@ class Designer:
 
     @property
     def _parts(self) -> dict[str, tuple[Sequence[Term], Sequence[Term]]]:
-        """Treatments and instruments are each coded after the controls, so that no category is
-        spanned twice."""
+        """The two lists of terms in each matrix that is built.
+
+        Treatments and instruments are each coded after the controls, so that no category is
+        spanned twice.
+        """
         spec = self.spec
-        parts = {"outcome": ([self.outcome], ()), "regressors": (spec.exogenous, spec.endogenous)}
-        return {
-            **parts,
-            **({"instruments": (spec.exogenous, spec.instruments)} if spec.instruments else {}),
+        parts: dict[str, tuple[Sequence[Term], Sequence[Term]]] = {
+            "outcome": ([self.outcome], ()),
+            "regressors": (spec.exogenous, spec.endogenous),
         }
+        if spec.instruments:
+            parts["instruments"] = (spec.exogenous, spec.instruments)
+        return parts
 
     @cached_property
     def _terms(self) -> list[Term]:
@@ -76,12 +81,12 @@ class Designer:
         """Whether every term is a product of numeric columns, which needs no formulaic."""
         factors = {factor.expr for term in self._terms if term.degree for factor in term.factors}
         return factors <= self._references.keys() and all(
-            checks.holds_numbers(self.schema[name])
-            for name in self.columns - {self.spec.score.name}
+            checks.holds_numbers(self.schema[name]) for name in self.columns - {self.spec.qps.name}
         )
 
     @property
     def width(self) -> int:
+        """About how many columns its matrices have."""
         return sum(len(spec.column_names) for spec in self.learned.values()) or len(self._terms)
 
     @property
@@ -96,20 +101,26 @@ class Designer:
             names = tuple(spec.vocabulary.label(term) for term in terms if term.degree)
             return Block(names, np.empty((0, len(names))))
 
-        left, right = block([self.outcome]), block(spec.exogenous)
         return Design(
-            left, right, block(()), block(spec.endogenous), block(spec.instruments), False
+            outcome=block([self.outcome]),
+            exogenous=block(spec.exogenous),
+            qps=block(()),
+            endogenous=block(spec.endogenous),
+            instruments=block(spec.instruments),
+            intercept=False,
         )
 
     def data(self, rows: pl.DataFrame) -> pd.DataFrame:
+        """The rows as formulaic takes them."""
         return formulaic_data(rows, self._references)
 
     def frozen(self, rows: pl.DataFrame) -> Designer:
-        """Levels fixed at those of these rows."""
+        """A designer whose categories have the levels that these rows have."""
         data = self._checked(rows)
         return replace(self, learned={part: self._matrix(part, data)[2] for part in self._parts})
 
     def build(self, rows: pl.DataFrame) -> Design:
+        """The design matrices of these rows. The QPS is a control if they have its column."""
         label = self.spec.vocabulary.label
         for first, second in self._parts.values():
             if repeated := [label(term) for term in second if term in first]:
@@ -128,17 +139,19 @@ class Designer:
                 f"The outcome {label(self.outcome)!r} is not one column of numbers. Convert it, "
                 "or compare it with one of its values."
             )
-        score = self.spec.score.name
+        name, none = self.spec.qps.name, Block.empty(rows.height)
         return Design(
             outcome=outcome,
             exogenous=exogenous,
-            score=Block((score,), floats(rows[score])[:, None]),
+            qps=Block((name,), floats(rows[name])[:, None]) if name in rows else none,
             endogenous=endogenous,
-            instruments=blocks["instruments"][1] if self.spec.instruments else outcome.take([]),
+            instruments=blocks["instruments"][1] if self.spec.instruments else none,
             intercept=any(term.degree == 0 for term in self.spec.exogenous),
         )
 
     def _products(self, part: str, rows: pl.DataFrame) -> tuple[Block, Block]:
+        """The columns of the part's two lists of terms, where all are products of columns."""
+
         def block(terms: Sequence[Term]) -> Block:
             values = np.empty((len(terms), rows.height))
             for target, term in zip(values, terms, strict=True):

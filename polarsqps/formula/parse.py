@@ -16,7 +16,7 @@ from formulaic.utils.structured import Structured
 
 from polarsqps._utils.errors import DataError, FormulaError, QPSError
 from polarsqps.formula.factors import Vocabulary
-from polarsqps.formula.score import Score, parse_score
+from polarsqps.formula.score import QPSTerm, parse_score
 from polarsqps.formula.text import FormulaText
 
 MAX_TERMS = 100_000
@@ -24,41 +24,42 @@ MAX_TERMS = 100_000
 
 @dataclass(frozen=True)
 class Specification:
-    """Terms are written in the words of `vocabulary`."""
+    """A formula's terms by their roles. They are written in the words of `vocabulary`."""
 
     formula: str
     outcomes: tuple[Term, ...]
     exogenous: tuple[Term, ...]  # with the intercept, without the score
     endogenous: tuple[Term, ...]
     instruments: tuple[Term, ...]
-    score_term: Term
-    score: Score
+    qps_term: Term
+    qps: QPSTerm
     vocabulary: Vocabulary
 
     def columns(self, outcomes: Iterable[Term]) -> list[str]:
         """The columns that fits of these outcomes read, the score among them."""
-        terms = [*outcomes, *self.exogenous, *self.endogenous, *self.instruments, self.score_term]
+        terms = [*outcomes, *self.exogenous, *self.endogenous, *self.instruments, self.qps_term]
         references = self.vocabulary.references
         return list(dict.fromkeys(references[w].column for w in self.vocabulary.words(terms)))
 
 
 def parse(formula: str, columns: Collection[str], scope: dict[str, Any]) -> Specification:
+    """Read a formula that ends in a QPS, given the table's columns and the caller's names."""
     text = FormulaText.scan(formula)
     outcomes, exogenous, endogenous, instruments = split_parts(text, read_terms(text))
-    score = parse_score(text, columns, scope)
-    vocabulary = Vocabulary(text, {*columns, score.name}, scope)
+    qps = parse_score(text, columns, scope)
+    vocabulary = Vocabulary(text, {*columns, qps.name}, scope)
     outcomes, exogenous, endogenous, instruments = (
         [vocabulary.term(term) for term in terms]
         for terms in (outcomes, exogenous, endogenous, instruments)
     )
     used = {reference.column for reference in vocabulary.references.values()}
-    if score.options is not None and score.name in used and score.name in columns:
+    if qps.options is not None and qps.name in used and qps.name in columns:
         raise DataError(
-            f"{score.name!r} in the formula could be the frame's column or the new score. "
+            f"{qps.name!r} in the formula could be the frame's column or the new score. "
             "Give the score another name, with qps(..., name=...)."
         )
-    score_term = vocabulary.column_term(score.name)
-    exogenous = sorted((t for t in exogenous if t != score_term), key=lambda term: term.degree)
+    qps_term = vocabulary.column_term(qps.name)
+    exogenous = sorted((t for t in exogenous if t != qps_term), key=lambda term: term.degree)
     if not endogenous and all(term.degree == 0 for term in exogenous):
         raise text.error(f"It has no treatment. Name one, as in {text.example}.", text.origin(None))
     for term in outcomes:
@@ -67,18 +68,19 @@ def parse(formula: str, columns: Collection[str], scope: dict[str, Any]) -> Spec
                 f"{vocabulary.label(term)!r} stands on both sides of the formula. Remove one."
             )
     return Specification(
-        formula,
-        tuple(outcomes),
-        tuple(exogenous),
-        tuple(sorted(endogenous, key=lambda term: term.degree)),
-        tuple(sorted(instruments, key=lambda term: term.degree)),
-        score_term,
-        score,
-        vocabulary,
+        formula=formula,
+        outcomes=tuple(outcomes),
+        exogenous=tuple(exogenous),
+        endogenous=tuple(sorted(endogenous, key=lambda term: term.degree)),
+        instruments=tuple(sorted(instruments, key=lambda term: term.degree)),
+        qps_term=qps_term,
+        qps=qps,
+        vocabulary=vocabulary,
     )
 
 
 def read_terms(text: FormulaText) -> Any:
+    """formulaic's parse of the part before the bar, with its errors put in the user's terms."""
     parser = DefaultFormulaParser(feature_flags={"twosided", "multistage"})
     try:
         _check_tokens(text, list(tokenize(text.safe)))
@@ -127,7 +129,8 @@ def _explodes(tree: Any) -> bool:
                 power = getattr(node.args[1], "token", "")
                 size = max(parts[0], 2) ** min(int(power) if power.isdecimal() else 1, 20)
             else:
-                size = math.prod(parts) * (symbol in "*:") + sum(parts) * (symbol != ":")
+                products = math.prod(parts) if symbol in "*:" else 0
+                size = products if symbol == ":" else products + sum(parts)
         sizes[id(node)] = size
         if size > MAX_TERMS:
             return True

@@ -17,13 +17,15 @@ from polarsqps.simulation.options import SimulationOptions, read_options
 
 
 @dataclass(frozen=True)
-class Score:
+class QPSTerm:
+    """The name of the QPS, and the model and options that simulate it."""
+
     name: str
     model: Any = None
     options: SimulationOptions | None = None  # None where the column already exists
 
 
-def parse_score(text: FormulaText, columns: Collection[str], scope: dict[str, Any]) -> Score:
+def parse_score(text: FormulaText, columns: Collection[str], scope: dict[str, Any]) -> QPSTerm:
     if text.bar is None:
         raise text.error(
             f"It names no score. End it with | qps(...) or | a_column, as in {EXAMPLE}.",
@@ -37,10 +39,13 @@ def parse_score(text: FormulaText, columns: Collection[str], scope: dict[str, An
         raise text.error("After the | comes qps(model, delta=...) or one column of scores.", at)
     name = source[1:-1].replace("``", "`") if source.startswith("`") else source
     checks.require_columns([name], columns, "the formula, as its score,")
-    return Score(name)
+    return QPSTerm(name)
 
 
-def _call(text: FormulaText, source: str, at: int, scope: dict[str, Any]) -> Score:
+def _evaluate_arguments(
+    text: FormulaText, source: str, at: int, scope: dict[str, Any]
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """The positional and keyword arguments of the call in `source`, which begins at `at`."""
     try:
         call = ast.parse(source, mode="eval").body
     except SyntaxError as error:
@@ -59,7 +64,11 @@ def _call(text: FormulaText, source: str, at: int, scope: dict[str, Any]) -> Sco
         raise unknown_name(error.name or "", scope) from None
     except Exception as error:
         raise FormulaError(f"The arguments of qps(...) raised {error!r}. Correct them.") from error
+    return args, keywords
 
+
+def _call(text: FormulaText, source: str, at: int, scope: dict[str, Any]) -> QPSTerm:
+    args, keywords = _evaluate_arguments(text, source, at, scope)
     known = ["model", *inspect.signature(read_options).parameters]
     given = dict(zip(known, args, strict=False))
     if len(args) > 2 or given.keys() & keywords.keys():
@@ -74,7 +83,7 @@ def _call(text: FormulaText, source: str, at: int, scope: dict[str, Any]) -> Sco
         raise text.error(f"qps(...) needs {missing[0]}, as in qps(model, delta=0.1).", at)
     model = given.pop("model")
     options = read_options(**given)
-    return Score(options.name, model, options)
+    return QPSTerm(options.name, model, options)
 
 
 def unknown_name(name: str, scope: Collection[str]) -> FormulaError:

@@ -46,23 +46,28 @@ class Plan:
                     checks.require_numbers(name, schema[name], f"an input named in {argument}")
         return cls(resolved, options, schema, model)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker is sent the model as the user passed it, and makes its own plan."""
+        return Plan.make, (self.passed, self.options, self.schema)
+
     @property
     def columns(self) -> list[str]:
-        """What `Simulator.scores` reads."""
+        """The columns that the simulation reads."""
         return list(dict.fromkeys([*self.model.inputs, *checks.names(self.options.id, "id")]))
 
     def input_stats(self, blocks: Iterable[pl.DataFrame] = ()) -> InputStats:
+        """The statistics of the model's inputs in these blocks of rows."""
         inputs = pl.Schema({name: self.schema[name] for name in self.model.inputs})
-        input_stats = InputStats(inputs, self.options.atoms)
+        stats = InputStats(inputs, self.options.atoms)
         for block in blocks:
-            input_stats.add(block)
-        return input_stats
+            stats.add(block)
+        return stats
 
-    def ready(self, input_stats: InputStats) -> Simulator:
-        """Settle which inputs move and on what scale, and try the model."""
-        checks.require_rows(input_stats.rows)
-        layout = lay_out(input_stats.profiles, self.options, self.model.categorical)
-        tried = input_stats.specimen
-        sample = Balls.around(tried, layout, keys.keys_by_position(0, np.arange(tried.height)))
+    def ready(self, stats: InputStats) -> Simulator:
+        """Settle which inputs move and on what scale, and try the model on a few rows."""
+        checks.require_rows(stats.rows)
+        layout = lay_out(stats.profiles, self.options, self.model.categorical)
+        rows = stats.specimen
+        sample = Balls.around(rows, layout, keys.keys_by_position(0, np.arange(rows.height)))
         evaluator = self.model.bind(sample.scaled(max(self.options.deltas)), self.options)
-        return Simulator(self.options, layout, evaluator, input_stats.rows)
+        return Simulator(self.options, layout, evaluator, stats.rows)

@@ -20,7 +20,7 @@ from polarsqps.simulation.layout import Layout
 
 @dataclass(frozen=True)
 class Balls:
-    """n rows with p moving inputs."""
+    """A ball around each of n rows, whose axes are the p inputs that move."""
 
     layout: Layout
     held: dict[str, pl.Series]  # the inputs that do not move
@@ -35,7 +35,7 @@ class Balls:
 
     @classmethod
     def around(cls, block: pl.DataFrame, layout: Layout, keys: Keys) -> Balls:
-        """Balls of one standard deviation."""
+        """Balls of radius one around the rows. `scaled` gives them their deltas."""
         axes = {name: axis for axis, name in enumerate(layout.scales)}
         centres = np.array([floats(block[name]) for name in axes]).reshape(len(axes), block.height)
         free = ~np.isnan(centres)
@@ -47,20 +47,30 @@ class Balls:
                 centres[axes[name], at_atom], free[axes[name], at_atom] = atom, False
         held = {name: normalise(block[name]).rechunk() for name in layout.fixed}
         radii = np.array(list(layout.scales.values()))
-        return cls(layout, held, axes, centres, free, gaps, radii, keys, np.ones(len(keys)))
+        return cls(
+            layout=layout,
+            held=held,
+            axes=axes,
+            centres=centres,
+            free=free,
+            gaps=gaps,
+            radii=radii,
+            keys=keys,
+            deltas=np.ones(len(keys)),
+        )
 
     def __len__(self) -> int:
         return len(self.keys)
 
     def scaled(self, *deltas: float) -> Balls:
         """A ball for each row and delta. A row's lie side by side, and share their unit draws."""
-        many = self.take(np.arange(len(self)).repeat(len(deltas))) if len(deltas) > 1 else self
-        return replace(
-            many,
-            deltas=np.tile(deltas, len(self)) if len(deltas) > 1 else np.full(len(self), deltas[0]),
-        )
+        if len(deltas) == 1:
+            return replace(self, deltas=np.full(len(self), deltas[0]))
+        repeated = self.take(np.arange(len(self)).repeat(len(deltas)))
+        return replace(repeated, deltas=np.tile(deltas, len(self)))
 
     def radius(self, name: str) -> Floats:
+        """Each ball's half-width along one input, in that input's units."""
         return self.radii[self.axes[name]] * self.deltas
 
     def bounds(self, name: str) -> tuple[Floats, Floats]:
@@ -89,7 +99,7 @@ class Balls:
         return pl.DataFrame([*moving, *self.held.values()])
 
     def blank(self, inputs: Sequence[str], rows: Indices, count: int) -> tuple[Draws, Indices]:
-        """Draws yet to be drawn, and each axis's row in them, or -1."""
+        """Room for draws, and for each axis its row in them, or -1 as the kernels expect."""
         moving = [name for name in inputs if name in self.axes]
         place = np.full(len(self.axes), -1, np.int64)
         place[[self.axes[name] for name in moving]] = range(len(moving))
@@ -122,9 +132,10 @@ class Draws:
         return len(self.rows) * self.count
 
     def copy(self, inputs: Sequence[str]) -> Draws:
-        places = {name: place for place, name in enumerate(self.moving)}
-        moving = [name for name in inputs if name in places]
-        return replace(self, moving=moving, values=self.values[[places[name] for name in moving]])
+        """A copy of some inputs, for a model that might write on what it is given."""
+        rows = {name: row for row, name in enumerate(self.moving)}
+        moving = [name for name in inputs if name in rows]
+        return replace(self, moving=moving, values=self.values[[rows[name] for name in moving]])
 
     def to_polars(self, inputs: Sequence[str]) -> pl.DataFrame:
         drawn = dict(zip(self.moving, self.values, strict=True))

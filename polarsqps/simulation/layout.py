@@ -16,7 +16,7 @@ from polarsqps.simulation.options import SimulationOptions
 
 @dataclass(frozen=True)
 class Layout:
-    """What one pass over the table settles for every batch."""
+    """How the model's inputs are treated. It is fixed before any row is scored."""
 
     scales: Mapping[str, float]  # the inputs that move, in the order of the ball's axes
     fixed: Mapping[str, str]  # the other inputs, each with the reason
@@ -29,6 +29,7 @@ class Layout:
 def lay_out(
     profiles: Mapping[str, ColumnStats], options: SimulationOptions, categorical: Collection[str]
 ) -> Layout:
+    """Decide which inputs move. `categorical` names those that the model treats as labels."""
     scales: dict[str, float] = {}
     fixed: dict[str, str] = {}
     for name, profile in profiles.items():
@@ -36,7 +37,7 @@ def lay_out(
             fixed[name] = reason
         else:
             scales[name] = options.scale.get(name) or _spread(name, profile)
-    if not scales and not options.still:
+    if not scales and not options.at_rows_only:
         reasons = "; ".join(f"{name!r}: {reason}" for name, reason in list(fixed.items())[:12])
         raise ModelError(
             f"No input moves, so there is no ball to draw from. All are held fixed ({reasons}). "
@@ -55,7 +56,14 @@ def lay_out(
     }
     levels = {name: p.levels for name, p in profiles.items() if p.levels is not None}
     means = {name: profile.mean for name, profile in profiles.items() if profile.count}
-    return Layout(scales, fixed, options.atoms, levels, pl.Schema(schema), means)
+    return Layout(
+        scales=scales,
+        fixed=fixed,
+        atoms=options.atoms,
+        levels=levels,
+        schema=pl.Schema(schema),
+        means=means,
+    )
 
 
 def _reason_to_hold(
@@ -63,7 +71,7 @@ def _reason_to_hold(
 ) -> str | None:
     if name in options.continuous:
         return None
-    if name in options.discrete or options.still:
+    if name in options.discrete or options.at_rows_only:
         return "named in discrete"
     if not checks.holds_numbers(profile.dtype):
         if profile.spells_numbers and name not in categorical and not _too_few(profile.distinct):
@@ -75,6 +83,7 @@ def _reason_to_hold(
 
 
 def _too_few(distinct: Collection[float]) -> str | None:
+    """Why an input with these values is held fixed, if it is."""
     if len(distinct) <= 2:
         return ("no values", "constant", "two values")[len(distinct)]
     if len(distinct) <= FEW and all(value.is_integer() for value in distinct):

@@ -40,6 +40,8 @@ class _Sums:
 
 @dataclass(frozen=True)
 class _Batch:
+    """One run of draws for some of a block's balls."""
+
     evaluator: Evaluator
     balls: Balls
     rows: Indices
@@ -48,7 +50,7 @@ class _Batch:
     sums: _Sums
 
     def start(self) -> tuple[_Batch, Draws | Tally]:
-        """As much as is safe on any thread."""
+        """Make the draws, and ask the model too if that is safe on any thread."""
         points = self.evaluator.draw(self.balls, self.rows, self.first, self.count)
         return self, self.finish(points) if self.evaluator.thread_safe else points
 
@@ -89,6 +91,7 @@ def _batches(
     draws: int,
     advance: Callable[[float], None],
 ) -> Iterator[_Batch]:
+    """Screen each block, and cut the rows that remain into batches of draws."""
     for balls, scores in blocks:
         parts = evaluator.screen(balls, scores, draws)
         advance(len(balls) - sum(len(rows) for _, rows in parts))
@@ -98,4 +101,5 @@ def _batches(
                 some = rows[start : start + step]
                 sums = _Sums(scores, some, draws)
                 for first in range(0, draws, RUN):
-                    yield _Batch(part, balls, some, first, min(RUN, draws - first), sums)
+                    count = min(RUN, draws - first)
+                    yield _Batch(part, balls, rows=some, first=first, count=count, sums=sums)

@@ -17,6 +17,8 @@ MAX_INPUTS = 5_000
 
 @dataclass(frozen=True)
 class SimulationOptions:
+    """The arguments of `simulate`, or of `qps(...)` in a formula."""
+
     deltas: tuple[float, ...]
     outputs: tuple[str, ...]  # the column for each delta
     several: bool  # delta came as a list, perhaps of one
@@ -32,7 +34,7 @@ class SimulationOptions:
     name: str
     shortcuts: bool
     progress: bool | None
-    still: bool = False  # the model is wanted only at the rows themselves
+    at_rows_only: bool = False  # no input moves, since only the model's own answers are wanted
 
 
 def read_options(
@@ -90,6 +92,7 @@ def read_options(
 
 
 def read_keywords(delta: Any, keywords: Mapping[str, Any]) -> SimulationOptions:
+    """`read_options`, with a suggestion for a keyword that it does not take."""
     known = list(inspect.signature(read_options).parameters)
     for keyword in keywords.keys() - set(known):
         raise ArgumentError(

@@ -24,16 +24,20 @@ BLOCK_VALUES = 1 << 21
 
 @dataclass(frozen=True)
 class Simulator:
+    """Scores batches of one table's rows with one model."""
+
     options: SimulationOptions
     layout: Layout
     evaluator: Evaluator
     rows: int  # in the whole table
 
     def progress(self, rows: int | None = None) -> Progress:
+        """A bar that counts each row once for each delta."""
         total = min(self.rows, rows or self.rows) * len(self.options.deltas)
         return Progress(total, self.options.progress)
 
     def check_ids(self, rows: pl.DataFrame) -> None:
+        """Warn if the column that keys the draws repeats among these rows."""
         name = self.options.id
         if name is not None and rows[name].drop_nulls().n_unique() < rows[name].count():
             warn(
@@ -41,18 +45,18 @@ class Simulator:
                 "simulation errors are not independent. Use a column that is unique."
             )
 
-    def scores(self, batch: pl.DataFrame, places: Indices, progress: Progress) -> Floats:
-        """(deltas, rows) for the rows at these places in the table. NaN stands for null."""
+    def scores(self, batch: pl.DataFrame, positions: Indices, progress: Progress) -> Floats:
+        """(deltas, rows) for the rows at these positions in the table. NaN stands for null."""
         deltas = self.options.deltas
         scores = np.empty((batch.height, len(deltas)))
         blocks = (
             (balls.scaled(*deltas), scores[rows].reshape(-1))
-            for balls, rows in self._blocks(batch, places, len(deltas))
+            for balls, rows in self._blocks(batch, positions, len(deltas))
         )
         loop.score(self.evaluator, blocks, self.options.draws, progress.advance)
         return np.ascontiguousarray(scores.T)
 
-    def own(self, batch: pl.DataFrame) -> Floats:
+    def own_answers(self, batch: pl.DataFrame) -> Floats:
         """The model's answer for each row as it is."""
         answers = np.empty(batch.height)
         for balls, rows in self._blocks(batch, None, 1):
@@ -60,16 +64,17 @@ class Simulator:
         return answers
 
     def _blocks(
-        self, batch: pl.DataFrame, places: Indices | None, copies: int
+        self, batch: pl.DataFrame, positions: Indices | None, copies: int
     ) -> Iterator[tuple[Balls, slice]]:
+        """The batch as balls, in blocks that stay small when each row gets `copies` of its ball."""
         step = max(1, min(BLOCK_ROWS, BLOCK_VALUES // len(self.layout.schema)) // copies)
         for at in range(0, batch.height, step):
             block, rows = batch.slice(at, step), slice(at, at + step)
             unused = np.zeros(block.height, np.uint64)
-            row_keys = unused if places is None else self._keys(block, places[rows])
+            row_keys = unused if positions is None else self._keys(block, positions[rows])
             yield Balls.around(block, self.layout, row_keys), rows
 
-    def _keys(self, block: pl.DataFrame, places: Indices) -> Keys:
+    def _keys(self, block: pl.DataFrame, positions: Indices) -> Keys:
         if self.options.id is None:
-            return keys.keys_by_position(self.options.seed, places)
+            return keys.keys_by_position(self.options.seed, positions)
         return keys.keys_by_id(self.options.seed, block[self.options.id])

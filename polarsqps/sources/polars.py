@@ -11,8 +11,8 @@ import polars as pl
 
 from polarsqps._utils.errors import QPSError
 from polarsqps.models.plan import Plan
+from polarsqps.simulation.input_stats import InputStats
 from polarsqps.simulation.options import SimulationOptions
-from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources import table
 from polarsqps.sources.file_errors import blame_a_file
 from polarsqps.sources.table import Batches, Table, with_scores
@@ -25,7 +25,8 @@ SCALE_ROWS = 1 << 16
 
 class PolarsTable(Table):
     def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
-        self._frame, self.in_memory = frame, isinstance(frame, pl.DataFrame)
+        self._frame = frame
+        self.in_memory = isinstance(frame, pl.DataFrame)
         with self._naming_files():
             self.schema = frame.collect_schema()
 
@@ -35,13 +36,13 @@ class PolarsTable(Table):
             yield pl.DataFrame([frame[name] for name in columns])
             return
         # By position, since polars would read a name such as "*" or "^a$" as a pattern.
-        places = {name: place for place, name in enumerate(self.schema)}
-        chosen = frame.select(pl.nth([places[name] for name in columns]))
+        positions = {name: position for position, name in enumerate(self.schema)}
+        chosen = frame.select(pl.nth([positions[name] for name in columns]))
         with self._naming_files():
             yield from chosen.collect_batches(chunk_size=table.READ_ROWS, engine="streaming")
 
-    def measure(self, plan: Plan) -> Simulator:
-        return plan.ready(plan.input_stats(blocks(self.batches(plan.model.inputs))))
+    def input_stats(self, plan: Plan) -> InputStats:
+        return plan.input_stats(blocks(self.batches(plan.model.inputs)))
 
     @contextmanager
     def _naming_files(self) -> Iterator[None]:
@@ -54,6 +55,7 @@ class PolarsTable(Table):
 
 
 def blocks(pieces: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """The same rows, cut into blocks of `SCALE_ROWS` and a remainder."""
     rest = None
     for piece in pieces:
         rest = piece if rest is None else pl.concat([rest, piece], rechunk=False)
@@ -65,12 +67,13 @@ def blocks(pieces: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
 
 
 def simulate(frame: Frame, model: Any, options: SimulationOptions) -> Frame:
+    """The frame with a column of scores for each delta."""
     source = PolarsTable(frame)
     plan = source.plan(model, options)
     if isinstance(frame, pl.LazyFrame):
         return source.lazily(plan)
-    simulator = source.measure(plan)
-    simulator.check_ids(frame)
-    with closing(simulator.progress()) as progress:
-        scores = simulator.scores(frame, np.arange(frame.height), progress)
+    scorer = source.scorer(plan)
+    scorer.check(frame)
+    with closing(scorer.progress()) as progress:
+        scores = scorer.scores(frame, np.arange(frame.height), progress)
     return with_scores(frame, options, scores)

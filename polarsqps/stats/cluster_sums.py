@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
 from polarsqps._utils.arrays import Floats
@@ -17,75 +16,77 @@ from polarsqps._utils.scratch import Scratch
 MOST = 1 << 19
 
 
-def by_cluster(rows: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
-    return rows.group_by(keys, maintain_order=True).agg(pl.col("^sum .*$").sum())
+@dataclass(frozen=True)
+class GroupTotals:
+    """A row for each group: its labels in the first `ways` columns, and then its totals."""
+
+    frame: pl.DataFrame
+    ways: int
+
+    @classmethod
+    def of(cls, labels: Sequence[pl.Series], terms: Iterable[Floats]) -> GroupTotals:
+        """Add up each term within groups. A row that lacks a label belongs to none."""
+        columns = [*labels, *map(pl.Series, terms)]
+        frame = pl.DataFrame([column.alias(str(k)) for k, column in enumerate(columns)])
+        if any(label.has_nulls() for label in labels):
+            frame = frame.drop_nulls()
+        return cls(frame, len(labels)).by(range(len(labels)))
+
+    @classmethod
+    def combined(cls, pieces: Sequence[pl.DataFrame], ways: int) -> GroupTotals:
+        return cls(pl.concat(pieces), ways).by(range(ways))
+
+    def by(self, ways: Iterable[int]) -> GroupTotals:
+        """The totals for the groups that some of the labels define."""
+        labels = [self.frame.columns[way] for way in ways]
+        totals = pl.col(self.frame.columns[self.ways :]).sum()
+        return GroupTotals(
+            self.frame.group_by(labels, maintain_order=True).agg(totals), len(labels)
+        )
+
+    def values(self) -> Floats:
+        """(terms, groups)"""
+        return self.frame[:, self.ways :].to_numpy().T
 
 
 class ClusterSums(Scratch):
-    """Once there are too many, sums go to files by a hash of the cluster."""
+    """Running totals by cluster. Once they are too many, they go to files by a hash of the label.
 
-    def __init__(self, keys: Sequence[str], rows: int) -> None:
+    Args:
+        ways: The number of labels that define a cluster.
+        rows: The rows to come, which sets the number of files. With 0, no file is used.
+    """
+
+    def __init__(self, ways: int, rows: int) -> None:
         super().__init__()
-        self.keys, self._buckets = keys, 1 + rows // MOST
+        self._ways = ways
+        self._buckets = 1 + rows // MOST
         self._pieces: list[pl.DataFrame] = []
         self._files: dict[int, list[Path]] = defaultdict(list)
 
-    def add(self, sums: pl.DataFrame) -> None:
-        self._pieces.append(sums)
+    def add(self, totals: GroupTotals) -> None:
+        self._pieces.append(totals.frame)
         if sum(piece.height for piece in self._pieces) > MOST:
-            self._pieces = [by_cluster(pl.concat(self._pieces), self.keys)]
+            self._pieces = [GroupTotals.combined(self._pieces, self._ways).frame]
             if self._pieces[0].height > MOST // 2 and self._buckets > 1:
                 self._flush()
 
-    def _flush(self) -> None:
-        sums = pl.concat(self._pieces)
-        # 0.0 and -0.0 are one cluster, and polars hashes them alike.
-        bucket = (sums.select(self.keys).hash_rows() % self._buckets).alias("bucket")
-        for (key,), some in sums.with_columns(bucket).group_by("bucket"):
-            paths = self._files[key]
-            paths.append(self.write(f"{key}-{len(paths)}", some.drop("bucket")))
-        self._pieces = []
-
-    def _totals(self) -> Iterator[pl.DataFrame]:
+    def totals(self) -> Iterator[Floats]:
+        """Arrays of (terms, clusters), which between them hold each cluster once."""
         if not self._files:
-            yield pl.concat(self._pieces)
+            yield GroupTotals.combined(self._pieces, self._ways).values()
             return
         if self._pieces:
             self._flush()
-        for key in sorted(self._files):
-            yield pl.read_parquet(self._files[key], glob=False)
+        for bucket in sorted(self._files):
+            stored = pl.read_parquet(self._files[bucket], glob=False)
+            yield GroupTotals.combined([stored], self._ways).values()
 
-    def meat(self, equations: int, pairs: Sequence[tuple[int, int]]) -> tuple[Floats, int]:
-        """The sum of each cluster's outer product, (pairs, basis, basis), and their number."""
-        meats, count = [], 0
-        for pieces in self._totals():
-            sums = by_cluster(pieces, self.keys).drop(self.keys).to_numpy()
-            stacked = sums.T.reshape(equations, -1, len(sums))
-            meats.append([stacked[i] @ stacked[j].T for i, j in pairs])
-            count += len(sums)
-        return np.sum(meats, axis=0), count
-
-
-def as_keys(labels: Iterable[pl.Series]) -> list[pl.Series]:
-    return [column.alias(f"key {place}") for place, column in enumerate(labels)]
-
-
-def clustered(
-    cells: Iterable[pl.DataFrame],
-    ways: int,
-    rows: int,
-    equations: int,
-    pairs: Sequence[tuple[int, int]],
-) -> tuple[Floats, tuple[int, ...]]:
-    """The sums' covariance, and the number of clusters each way. With `rows` 0, no file is used.
-
-    Two ways: each way's covariance, less that of the pairs (Cameron, Gelbach and Miller, 2011).
-    """
-    groupings = [["key 0"], ["key 1"], ["key 0", "key 1"]][: 2 * ways - 1]
-    with ExitStack() as stack:
-        sums = [stack.enter_context(ClusterSums(keys, rows)) for keys in groupings]
-        for piece in cells:
-            for one in sums:
-                one.add(by_cluster(piece, one.keys))
-        meats, counts = zip(*(one.meat(equations, pairs) for one in sums), strict=True)
-    return (meats[0] if ways == 1 else meats[0] + meats[1] - meats[2]), counts[:ways]
+    def _flush(self) -> None:
+        totals = pl.concat(self._pieces)
+        # 0.0 and -0.0 are one cluster, and polars hashes them alike.
+        buckets = (totals[:, : self._ways].hash_rows() % self._buckets).alias("bucket")
+        for (bucket,), some in totals.with_columns(buckets).group_by("bucket"):
+            paths = self._files[bucket]
+            paths.append(self.write(f"{bucket}-{len(paths)}", some.drop("bucket")))
+        self._pieces = []

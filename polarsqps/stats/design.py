@@ -2,22 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from polarsqps._utils.arrays import Floats, Indices
 
+ROLES = ("outcome", "exogenous", "qps", "endogenous", "instruments")
+
 
 @dataclass(frozen=True)
 class Block:
+    """Named columns that play one role in a regression."""
+
     names: tuple[str, ...]
     values: Floats  # (rows, len(names))
 
-    def take(self, places: Iterable[int]) -> Block:
-        chosen = list(places)
-        return Block(tuple(self.names[place] for place in chosen), self.values[:, chosen])
+    @classmethod
+    def empty(cls, rows: int) -> Block:
+        return cls((), np.empty((rows, 0)))
+
+    def take(self, positions: Iterable[int]) -> Block:
+        chosen = list(positions)
+        return Block(tuple(self.names[k] for k in chosen), self.values[:, chosen])
 
     def __add__(self, other: Block) -> Block:
         return Block(self.names + other.names, np.hstack([self.values, other.values]))
@@ -25,11 +34,11 @@ class Block:
 
 @dataclass(frozen=True)
 class Design:
-    """With no endogenous columns and no instruments, it is OLS."""
+    """The columns of a 2SLS regression. With no endogenous columns or instruments, it is OLS."""
 
     outcome: Block
     exogenous: Block  # the intercept first, if there is one
-    score: Block  # one column, or none once it is absorbed
+    qps: Block  # one column, or none if the fit does not control for the QPS
     endogenous: Block
     instruments: Block
     intercept: bool
@@ -39,17 +48,37 @@ class Design:
 
     @property
     def blocks(self) -> dict[str, Block]:
-        names = ("outcome", "exogenous", "score", "endogenous", "instruments")
-        return {name: getattr(self, name) for name in names}
+        return {role: getattr(self, role) for role in ROLES}
 
     @property
     def controls(self) -> Block:
-        return self.exogenous + self.score
+        return self.exogenous + self.qps
 
     @property
     def terms(self) -> tuple[str, ...]:
-        return self.exogenous.names + self.score.names + self.endogenous.names
+        return self.exogenous.names + self.qps.names + self.endogenous.names
 
     @property
     def rows(self) -> int:
         return self.stands_for or len(self.outcome.values)
+
+    @property
+    def first_stage_width(self) -> int:
+        """The number of controls and instruments."""
+        return len(self.exogenous.names + self.qps.names + self.instruments.names)
+
+    def with_blocks(self, blocks: Mapping[str, Any]) -> Design:
+        """This design with other blocks in some roles."""
+        return replace(self, **blocks)
+
+    def stacked(self, out: Floats | None = None) -> Floats:
+        """(columns, rows): all the blocks, in the order of `ROLES`."""
+        return np.concatenate([block.values.T for block in self.blocks.values()], out=out)
+
+    def positions(self) -> dict[str, list[int]]:
+        """Where each block's columns lie in `stacked`."""
+        positions, start = {}, 0
+        for role, block in self.blocks.items():
+            positions[role] = list(range(start, start + len(block.names)))
+            start += len(block.names)
+        return positions

@@ -1,7 +1,8 @@
-"""All that the estimates need of the rows, in a form that merges."""
+"""All that least squares needs of the rows, in a form that merges across parts of a table."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,54 +16,53 @@ SLAB = 4096
 
 @dataclass(frozen=True)
 class Moments:
-    """The triangular factor of the weighted columns, which loses no digits as cross-products do.
+    """The R of a QR decomposition of the weighted columns.
 
-    Its columns are ones, and then the design's blocks in order, each less its `origin`.
+    R'R is the matrix of cross-products, but R does not lose half of the digits as that matrix
+    does. Its columns are a column of ones, and then the design's blocks, each less its `origin`.
     """
 
     outline: Design  # two rows: each column's least and greatest value
-    origin: Floats
-    factor: Floats
+    origin: Floats  # (columns,)
+    factor: Floats  # (1 + columns, 1 + columns)
 
     @classmethod
     def of(cls, design: Design) -> Moments:
-        width, rows = 1 + sum(len(block.names) for block in design.blocks.values()), design.rows
-        slab = max(SLAB // width, 8 * width)
-        padded = np.empty((width, -(-rows // slab) * slab))
-        padded[0, :rows], padded[:, rows:] = 1, 0
-        columns = stacked(design, out=padded[1:, :rows])
-        extremes = np.stack([columns.min(axis=1), columns.max(axis=1)])
+        rows = design.rows
+        width = 1 + sum(len(block.names) for block in design.blocks.values())
+        slab_rows = max(SLAB // width, 8 * width)
+        padded = np.empty((width, math.ceil(rows / slab_rows) * slab_rows))
+        padded[0, :rows] = 1
+        padded[:, rows:] = 0
+        columns = design.stacked(out=padded[1:, :rows])
+        outline = _outline(design, columns, rows)
         origin = columns.mean(axis=1)
         columns -= origin[:, None]
         if design.weights is not None:
             padded[:, :rows] *= np.sqrt(design.weights)
-        slabs = _factor(padded.reshape(width, -1, slab).transpose(1, 2, 0))
-        factor = _factor(slabs.reshape(-1, width))
-        return cls(with_values(design, extremes, rows), origin, factor)
+        slab_factors = _factor(padded.reshape(width, -1, slab_rows).transpose(1, 2, 0))
+        return cls(outline, origin, _factor(slab_factors.reshape(-1, width)))
 
     def merge(self, other: Moments) -> Moments:
-        extremes = np.hstack([stacked(self.outline), stacked(other.outline)])
-        ends = np.stack([extremes.min(axis=1), extremes.max(axis=1)])
+        """The moments of both sets of rows together."""
+        extremes = np.hstack([self.outline.stacked(), other.outline.stacked()])
+        outline = _outline(self.outline, extremes, self.outline.rows + other.outline.rows)
         factor = _factor(np.vstack([self.factor, other.about(self.origin)]))
-        outline = with_values(self.outline, ends, self.outline.rows + other.outline.rows)
         return Moments(outline, self.origin, factor)
 
     def about(self, origin: Floats) -> Floats:
-        """The factor for another origin."""
+        """The factor that the columns would have about another origin."""
         return self.factor + np.outer(self.factor[:, 0], [0, *(self.origin - origin)])
 
 
-def stacked(design: Design, out: Floats | None = None) -> Floats:
-    """(columns, rows): all the blocks in order."""
-    return np.concatenate([block.values.T for block in design.blocks.values()], out=out)
-
-
-def with_values(design: Design, values: Floats, rows: int) -> Design:
-    """A design with the same names that stands for so many rows."""
-    blocks, at = {}, 0
-    for role, block in design.blocks.items():
-        blocks[role] = Block(block.names, values[:, at : (at := at + len(block.names))])
-    return replace(design, **blocks, weights=None, clusters=None, stands_for=rows)  # type: ignore[arg-type]
+def _outline(design: Design, columns: Floats, rows: int) -> Design:
+    """A design that stands for so many rows, and holds only the extremes of `columns`."""
+    extremes = np.stack([columns.min(axis=1), columns.max(axis=1)])
+    blocks = {
+        role: Block(design.blocks[role].names, extremes[:, positions])
+        for role, positions in design.positions().items()
+    }
+    return replace(design.with_blocks(blocks), weights=None, clusters=None, stands_for=rows)
 
 
 def _factor(matrices: Floats) -> Floats:

@@ -51,3 +51,13 @@ def wald_test(estimates: Floats, covariance: Floats) -> ChiSquaredTest:
     components = (estimates[usable] / errors) @ eigenvectors[:, informative]
     statistic = np.sum(components**2 / eigenvalues[informative])
     return ChiSquaredTest(float(statistic), int(informative.sum()))
+
+
+def wald_statistic(estimates: Floats, covariance: Floats) -> float:
+    """The statistic of `wald_test`, or infinity where an estimate has no error at all.
+
+    That is so in the first stage of a sharp design, where the instrument is the treatment.
+    """
+    if (np.diag(covariance) <= 1e-24 * np.abs(estimates).max() ** 2).any():
+        return math.inf if estimates.any() else 0.0
+    return wald_test(estimates, covariance).statistic

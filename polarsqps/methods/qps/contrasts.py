@@ -1,69 +1,68 @@
-"""Regressions of many columns on (1, z, score), each over its own rows, from sums."""
+"""Regressions of many columns on an intercept, z and the QPS, each over the rows that have it.
+
+They are found from sums, which add up over the parts of a table. With no QPS they are plain
+differences in means.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from polarsqps._utils.arrays import Floats
 
 
-def _prepared(values: Floats, z: Floats, score: Floats) -> tuple[Floats, Floats, Floats]:
-    usable = (score > 0) & (score < 1) & ~np.isnan(z)
-    present = usable & ~np.isnan(values)
-    regressors = np.where(usable, [np.ones(len(z)), z, score - 0.5], 0.0)
-    return regressors, present.astype(np.float64), np.where(present, values, 0.0)
+class ContrastRows(NamedTuple):
+    """One part's rows. NaN stands for a missing value."""
 
+    values: Floats  # (columns, rows)
+    z: Floats  # (rows,)
+    qps: Floats | None  # (rows,). Only the rows with 0 < QPS < 1 are used.
 
-def contrast_sums(values: Floats, z: Floats, score: Floats) -> Floats:
-    """(columns, 3, 4), which add over parts. `values` is (columns, rows) with NaN for missing."""
-    regressors, present, filled = _prepared(values, z, score)
-    products = (regressors[:, None] * regressors).reshape(9, -1)
-    squares = (present @ products.T).reshape(-1, 3, 3)
-    return np.concatenate([squares, (filled @ regressors.T)[:, :, None]], axis=2)
+    def sums(self) -> Floats:
+        """(columns, 3, 4): the regressors' cross-products, and their products with the column."""
+        regressors, present, filled = self.arrays()
+        products = (regressors[:, None] * regressors).reshape(9, -1)
+        squares = (present @ products.T).reshape(-1, 3, 3)
+        return np.concatenate([squares, (filled @ regressors.T)[:, :, None]], axis=2)
+
+    def arrays(self) -> tuple[Floats, Floats, Floats]:
+        """The regressors, a 1 for each value that is used, and the values with 0 for the rest."""
+        usable, centred = ~np.isnan(self.z), np.zeros(len(self.z))
+        if self.qps is not None:
+            usable &= (self.qps > 0) & (self.qps < 1)
+            centred = self.qps - 0.5
+        present = usable & ~np.isnan(self.values)
+        regressors = np.where(usable, [np.ones(len(self.z)), self.z, centred], 0.0)
+        return regressors, present.astype(np.float64), np.where(present, self.values, 0.0)
 
 
 @dataclass(frozen=True)
 class Contrasts:
+    """The fitted regressions. Their estimates are the coefficients of z."""
+
     rows: Floats  # (columns,)
-    coefficients: Floats  # (columns, 3); NaN where z does not vary given the score
-    weights: Floats  # (columns, 3): z's row of the inverse cross-product
+    coefficients: Floats  # (columns, 3); NaN where z does not vary given the QPS
+    bread: Floats  # (columns, 3): z's row of the inverse of the cross-products
 
     @classmethod
     def solve(cls, sums: Floats) -> Contrasts:
-        # A constant score is collinear with the intercept, which the pseudo-inverse allows.
-        inverses: Any = np.linalg.pinv(sums[:, :, :3], rcond=1e-11, hermitian=True)
-        identified = np.abs((inverses @ sums[:, :, :3])[:, 1, 1] - 1) < 1e-6
+        cross_products, rows = sums[:, :, :3], sums[:, 0, 0]
+        # A constant QPS is collinear with the intercept, which the pseudo-inverse allows.
+        inverses: Any = np.linalg.pinv(cross_products, rcond=1e-11, hermitian=True)
+        identified = (np.abs((inverses @ cross_products)[:, 1, 1] - 1) < 1e-6) & (rows > 3)
         coefficients = (inverses @ sums[:, :, 3:])[:, :, 0]
-        identified &= sums[:, 0, 0] > 3
-        return cls(
-            sums[:, 0, 0], np.where(identified[:, None], coefficients, np.nan), inverses[:, 1]
-        )
+        return cls(rows, np.where(identified[:, None], coefficients, np.nan), inverses[:, 1])
 
     @property
     def estimates(self) -> Floats:
         return self.coefficients[:, 1]
 
-    def influence(self, values: Floats, z: Floats, score: Floats) -> Floats:
-        """(columns, rows): each row's part in each estimate's error."""
-        regressors, present, filled = _prepared(values, z, score)
+    def influence(self, part: ContrastRows) -> Floats:
+        """(columns, rows): each row's share of each estimate's error."""
+        regressors, present, filled = part.arrays()
         residuals = present * (filled - np.nan_to_num(self.coefficients) @ regressors)
         residuals[np.abs(residuals) <= 1e-12 * np.abs(filled)] = 0  # a constant has none
-        return np.asarray((self.weights @ regressors) * residuals)
-
-
-def joint_test(estimates: Floats, covariance: Floats) -> tuple[float | None, int, float | None]:
-    """Wald's statistic, degrees of freedom and p-value. Redundant columns, such as the last level
-    of a category, add nothing."""
-    from scipy.special import chdtrc
-
-    usable = np.isfinite(estimates) & (np.diag(covariance) > 0)
-    if not usable.any():
-        return None, 0, None
-    errors = np.sqrt(np.diag(covariance)[usable])
-    sizes, axes = np.linalg.eigh(covariance[np.ix_(usable, usable)] / np.outer(errors, errors))
-    real = sizes > 1e-10
-    statistic = float((((estimates[usable] / errors) @ axes)[real] ** 2 / sizes[real]).sum())
-    return statistic, int(real.sum()), float(chdtrc(real.sum(), statistic))
+        return np.asarray((self.bread @ regressors) * residuals)

@@ -7,6 +7,7 @@ from typing import Any
 
 from polarsqps._utils import checks
 from polarsqps._utils.errors import ArgumentError
+from polarsqps.stats.covariance import COVARIANCES
 
 
 @dataclass(frozen=True)
@@ -20,16 +21,28 @@ class Settings:
     engine: str
 
     @property
-    def columns(self) -> dict[str, tuple[str, ...]]:
+    def columns_by_argument(self) -> dict[str, tuple[str, ...]]:
         weights = () if self.weights is None else (self.weights,)
         return {"cluster": self.cluster, "weights": weights, "absorb": self.absorb}
 
+    @property
+    def columns(self) -> list[str]:
+        """Every column that an argument names."""
+        return [name for names in self.columns_by_argument.values() for name in names]
+
 
 def read_settings(
-    cov: Any, cluster: Any, weights: Any, absorb: Any, saturate: Any, level: Any, engine: Any
+    *,
+    cluster: Any,
+    level: Any,
+    cov: Any = "robust",
+    weights: Any = None,
+    absorb: Any = None,
+    saturate: Any = False,
+    engine: Any = "auto",
 ) -> Settings:
     checks.choice(engine, "engine", ("auto", "linearmodels", "streaming"))
-    checks.choice(cov, "cov", ("robust", "unadjusted", "clustered"))
+    checks.choice(cov, "cov", COVARIANCES)
     cluster = checks.names(cluster, "cluster")
     if len(cluster) > 2:
         raise ArgumentError(f"cluster takes one or two columns, not {len(cluster)}. Drop one.")

@@ -3,61 +3,76 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
 from formulaic.parser.types import Term
 
 from polarsqps._utils import checks
-from polarsqps._utils.errors import (
-    DataError,
-)
+from polarsqps._utils.errors import DataError
 from polarsqps.formula.parse import Specification, parse
-from polarsqps.formula.score import Score
-from polarsqps.methods.qps.replay import Roles
+from polarsqps.formula.score import QPSTerm
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.models.plan import Plan
 from polarsqps.sources.table import Table
 
 
+@dataclass(frozen=True)
+class DecisionColumns:
+    """The formula's plain numeric columns that may hold the recommendation or the treatment."""
+
+    recommendations: tuple[str, ...]  # the instruments, or in OLS every term
+    treatment: str | None  # the first, if it is a plain column
+    instrumented: bool
+
+
 def specify(
-    table: Table, formula: str, scope: dict[str, Any], settings: Settings, numeric: bool = True
+    table: Table,
+    formula: str,
+    scope: dict[str, Any],
+    settings: Settings,
+    *,
+    numeric_outcomes: bool = True,
 ) -> tuple[Specification, Plan | None]:
-    """The specification comes without the model, since it may be sent to other machines."""
+    """The formula's terms, and the plan of its simulation unless its scores are a column.
+
+    The specification comes without the model, since it may be sent to other machines.
+    """
     spec = parse(formula, table.schema, scope)
-    _check_names(spec, settings, table.schema, numeric)
-    score = spec.score
-    plan = None if score.options is None else Plan.make(score.model, score.options, table.schema)
-    return replace(spec, score=Score(score.name)), plan
+    _check_settings(settings, spec.qps, table.schema)
+    if numeric_outcomes:
+        _check_outcomes(spec, table.schema)
+    qps = spec.qps
+    plan = None if qps.options is None else Plan.make(qps.model, qps.options, table.schema)
+    return replace(spec, qps=QPSTerm(qps.name)), plan
 
 
-def roles_in(spec: Specification, schema: pl.Schema) -> Roles:
+def decision_columns(spec: Specification, schema: pl.Schema) -> DecisionColumns:
     def numeric(terms: Sequence[Term]) -> tuple[str, ...]:
         found = (spec.vocabulary.references.get(str(term)) for term in terms)
         names = (reference.column for reference in found if reference is not None)
-        return tuple(n for n in names if n != spec.score.name and checks.holds_numbers(schema[n]))
+        return tuple(n for n in names if n != spec.qps.name and checks.holds_numbers(schema[n]))
 
-    treatments = numeric(spec.endogenous[:1])
-    return Roles(
-        numeric(spec.instruments or spec.exogenous),
-        next(iter(treatments), None),
-        bool(spec.endogenous),
+    return DecisionColumns(
+        recommendations=numeric(spec.instruments or spec.exogenous),
+        treatment=next(iter(numeric(spec.endogenous[:1])), None),
+        instrumented=bool(spec.endogenous),
     )
 
 
-def columns_of(spec: Specification, settings: Settings, *outcomes: Term) -> tuple[str, ...]:
-    others = [name for names in settings.columns.values() for name in names]
-    return tuple(dict.fromkeys([*spec.columns(outcomes), *others]))
+def table_columns(spec: Specification, settings: Settings, *outcomes: Term) -> tuple[str, ...]:
+    """The columns that fits of these outcomes read, apart from the QPS."""
+    in_formula = [name for name in spec.columns(outcomes) if name != spec.qps.name]
+    return tuple(dict.fromkeys([*in_formula, *settings.columns]))
 
 
-def _check_names(spec: Specification, settings: Settings, schema: pl.Schema, numeric: bool) -> None:
-    score = spec.score
-    for argument, names in settings.columns.items():
+def _check_settings(settings: Settings, qps: QPSTerm, schema: pl.Schema) -> None:
+    for argument, names in settings.columns_by_argument.items():
         checks.require_columns(names, schema, argument)
-        if score.options is not None and score.name in names:
+        if qps.options is not None and qps.name in names:
             raise DataError(
-                f"{argument} names {score.name!r}, which is also the new score's name. Give "
+                f"{argument} names {qps.name!r}, which is also the new score's name. Give "
                 "the score another, with qps(..., name=...)."
             )
     for name in (*settings.cluster, *settings.absorb):
@@ -66,11 +81,14 @@ def _check_names(spec: Specification, settings: Settings, schema: pl.Schema, num
                 f"Column {name!r} has type {schema[name]}, which cannot label groups. "
                 "Use numbers or text."
             )
-    if score.options is None:
-        checks.require_numbers(score.name, schema[score.name], "the score")
+    if qps.options is None:
+        checks.require_numbers(qps.name, schema[qps.name], "the score")
     if settings.weights is not None:
         checks.require_numbers(settings.weights, schema[settings.weights], "the weights")
-    for word in spec.vocabulary.words(spec.outcomes) if numeric else ():
+
+
+def _check_outcomes(spec: Specification, schema: pl.Schema) -> None:
+    for word in spec.vocabulary.words(spec.outcomes):
         reference = spec.vocabulary.references[word]
         if reference.use == "term" and reference.column in schema:
             checks.require_numbers(reference.column, schema[reference.column], "an outcome")

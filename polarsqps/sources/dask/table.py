@@ -19,15 +19,14 @@ import pyarrow.parquet
 
 from polarsqps._utils import checks
 from polarsqps._utils.errors import ArgumentError, ModelError, warn
-from polarsqps._utils.progress import Progress
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.input_stats import InputStats
-from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources import files
 from polarsqps.sources.dask import tasks
 from polarsqps.sources.dask.tasks import Span
-from polarsqps.sources.overlap import Sieve, Sifted
-from polarsqps.sources.table import Batches, Table
+from polarsqps.sources.request import KeptRows, RowRequest
+from polarsqps.sources.scorers import Scorer
+from polarsqps.sources.table import Batches, Table, columns_to_read
 
 R = TypeVar("R")
 
@@ -55,54 +54,53 @@ class DaskTable(Table):
             yield from span.batches(columns)
 
     def input_stats(self, plan: Plan) -> InputStats:
-        input_stats = plan.input_stats()
-        for more in run(
-            self.client, partial(tasks.input_stats, blank=plan.input_stats()), self.spans
-        ):
-            input_stats.merge(more)
-        return input_stats
-
-    def measure(self, plan: Plan) -> Simulator:
-        return plan.ready(self.input_stats(plan))
+        _pickled(plan)  # a model that cannot be sent is refused before any row is read
+        stats = plan.input_stats()
+        work = partial(tasks.input_stats, blank=plan.input_stats())
+        for more in run(self.client, work, self.spans):
+            stats.merge(more)
+        return stats
 
     @contextmanager
-    def job(self, plan: Plan) -> Iterator[tuple[str, Simulator]]:
-        """The name under which workers hold the model, for as long as this lasts."""
-        _pickled(plan.passed)
-        input_stats = self.input_stats(plan)
-        payload = _pickled((plan.passed, plan.options, plan.schema, input_stats))
-        simulator, name = plan.ready(input_stats), f"polarsqps-{uuid.uuid4().hex}"
-        self.client.register_plugin(tasks.Delivery(name, payload), name=name)
+    def job(self, plan: Plan) -> Iterator[tuple[str, Scorer]]:
+        """A scorer for the plan, and the name under which the workers hold it."""
+        scorer = self.scorer(plan)
+        with self._delivered(scorer) as name:
+            yield name, scorer
+
+    @contextmanager
+    def _delivered(self, scorer: Scorer) -> Iterator[str]:
+        name = f"polarsqps-{uuid.uuid4().hex}"
+        self.client.register_plugin(tasks.Delivery(name, _pickled(scorer)), name=name)
         try:
-            yield name, simulator
+            yield name
         finally:
             self.client.unregister_worker_plugin(name)
 
     @contextmanager
-    def sift(self, sieve: Sieve, plan: Plan | None) -> Iterator[Sifted]:
+    def select(self, request: RowRequest, scorer: Scorer) -> Iterator[KeptRows]:
         """The kept rows stay on the workers. Dask makes them again if a worker is lost."""
         with ExitStack() as stack:
-            name, simulator = (None, None) if plan is None else stack.enter_context(self.job(plan))
             work = partial(
-                tasks.sift,
-                job=name,
-                sieve=sieve,
-                columns=sieve.read(plan),
-                blank=sieve.no_tallies(plan),
+                tasks.select,
+                job=stack.enter_context(self._delivered(scorer)),
+                request=request,
+                columns=columns_to_read(request, scorer),
             )
             held = self.client.map(work, self.spans, pure=False)
             stack.callback(self.client.cancel, held)
-            progress = simulator.progress() if simulator else Progress(0, False)
-            stack.callback(progress.close)
-            tallies = sieve.no_tallies(plan)
-            for more in run(self.client, tasks.tallies_of, held):
-                tallies.add(more)
-                progress.advance(int(more.total[0]) * len(plan.options.deltas if plan else ()))
-            yield Sifted(_Held(self.client, held), tallies, simulator)
+            progress = stack.enter_context(closing(scorer.progress()))
+            totals = request.no_totals()
+            for more in run(self.client, tasks.totals_of, held):
+                totals.merge(more)
+                progress.advance(more.rows * scorer.progress_per_row())
+            yield KeptRows(request, totals, _Held(self.client, held))
 
 
 @dataclass(frozen=True)
 class _Held:
+    """Parts of the kept rows that lie on the workers."""
+
     client: Any
     futures: list[Any]
 
@@ -147,6 +145,7 @@ def run(client: Any, work: Callable[[Any], R], items: Iterable[Any]) -> Generato
 
 
 def _spans(paths: Sequence[str]) -> Iterator[Span]:
+    """Cut the files into tasks of whole row groups."""
     start = 0
     for path in paths:
         try:

@@ -8,22 +8,21 @@ import platform
 import threading
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import distributed
 import polars as pl
 
 from polarsqps._utils import errors
-from polarsqps.models.plan import Plan
 from polarsqps.simulation.input_stats import InputStats
-from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources import files
-from polarsqps.sources.overlap import Sieve, Tallies
 from polarsqps.sources.polars import PolarsTable, blocks
-from polarsqps.sources.table import Batches, Scored, scored
+from polarsqps.sources.request import RowRequest, ScanTotals
+from polarsqps.sources.scorers import ScoredBatches, Scorer, score_in_batches
+from polarsqps.sources.table import Batches
 
 
 @dataclass(frozen=True)
@@ -45,9 +44,11 @@ class Span:
 
 @dataclass
 class _Job:
+    """A pickled scorer, which the first task that needs it unpacks."""
+
     payload: bytes
     lock: Any = field(default_factory=threading.Lock)
-    simulator: Simulator | None = None
+    scorer: Scorer | None = None
 
 
 _JOBS: dict[str, _Job] = {}
@@ -70,6 +71,7 @@ class Delivery(distributed.WorkerPlugin):
 
 
 def with_warnings(work: Any, item: Any) -> tuple[Any, list[str]]:
+    """The result of `work(item)`, and the warnings that wait to be sent to the user."""
     result, messages = work(item), []
     with suppress(Empty, IndexError):
         while True:
@@ -77,19 +79,17 @@ def with_warnings(work: Any, item: Any) -> tuple[Any, list[str]]:
     return result, messages
 
 
-def _simulator(name: str) -> Simulator:
+def _scorer(name: str) -> Scorer:
     job = _JOBS[name]
     with job.lock:
-        if job.simulator is None:
-            model, options, schema, input_stats = cloudpickle.loads(job.payload)
-            job.simulator = Plan.make(model, replace(options, progress=False), schema).ready(
-                input_stats
-            )
-        return job.simulator
+        if job.scorer is None:
+            job.scorer = cloudpickle.loads(job.payload)
+        return job.scorer
 
 
-def score(span: Span, job: str, columns: Sequence[str]) -> Scored:
-    with closing(scored(span.batches(columns), _simulator(job), start=span.start)) as pairs:
+def score(span: Span, job: str, columns: Sequence[str]) -> ScoredBatches:
+    pairs = score_in_batches(span.batches(columns), _scorer(job), start=span.start, quiet=True)
+    with closing(pairs):
         for pair in pairs:
             if job not in _JOBS:  # Dask cannot stop a task that has begun
                 raise distributed.CancelledError(job)
@@ -97,25 +97,26 @@ def score(span: Span, job: str, columns: Sequence[str]) -> Scored:
 
 
 def input_stats(span: Span, blank: InputStats) -> InputStats:
-    found = copy.deepcopy(blank)  # tasks on one worker share their arguments
+    stats = copy.deepcopy(blank)  # tasks on one worker share their arguments
     for block in blocks(span.batches(list(blank.profiles))):
-        found.add(block)
-    return found
+        stats.add(block)
+    return stats
 
 
-def sift(
-    span: Span, job: str | None, sieve: Sieve, columns: Sequence[str], blank: Tallies
-) -> tuple[pl.DataFrame, Tallies]:
-    given = ((batch, sieve.given(batch)) for batch in span.batches(columns))
-    simulator, tallies = None if job is None else _simulator(job), copy.deepcopy(blank)
-    pairs = given if job is None else score(span, job, columns)
-    pieces = [sieve.sift(batch, scores, simulator, tallies) for batch, scores in pairs]
-    return pl.concat(pieces), tallies
+class SelectedSpan(NamedTuple):
+    rows: pl.DataFrame
+    totals: ScanTotals
 
 
-def on_rows(sifted: tuple[pl.DataFrame, Tallies], work: Any) -> Any:
-    return work(sifted[0])
+def select(span: Span, job: str, request: RowRequest, columns: Sequence[str]) -> SelectedSpan:
+    totals = request.no_totals()
+    pieces = [request.keep(batch, scores, totals) for batch, scores in score(span, job, columns)]
+    return SelectedSpan(pl.concat(pieces), totals)
 
 
-def tallies_of(sifted: tuple[pl.DataFrame, Tallies]) -> Tallies:
-    return sifted[1]
+def on_rows(selected: SelectedSpan, work: Any) -> Any:
+    return work(selected.rows)
+
+
+def totals_of(selected: SelectedSpan) -> ScanTotals:
+    return selected.totals

@@ -18,7 +18,7 @@ row = pl.int_range(pl.len())
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch, tmp_path):
     monkeypatch.setattr("polarsqps.sources.duckdb.table.FIRST_ROWS", 100)
-    monkeypatch.setattr("polarsqps.sources.duckdb.table.MOST_DISTINCT", 1000)
+    monkeypatch.setattr("polarsqps.sources.duckdb.input_stats.MOST_DISTINCT", 1000)
     monkeypatch.setattr("polarsqps.sources.table.READ_ROWS", 900)
     monkeypatch.setattr("polarsqps.sources.duckdb.output.FILE_ROWS", 1000)
     (scratch := tmp_path / "scratch").mkdir()

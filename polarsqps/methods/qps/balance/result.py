@@ -7,8 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from polarsqps.methods.qps.balance import summary as report
-from polarsqps.methods.qps.iv import plots
+from polarsqps.methods.qps.balance import summary
 from polarsqps.report.page import Page
 from polarsqps.report.result import Tabulated
 from polarsqps.report.tables import PublicationTable
@@ -34,10 +33,10 @@ class BalanceResult(Tabulated):
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw each difference, with and without the score, and return the axes."""
-        return plots.balance(self._terms, self._unadjusted, ax)
+        return summary.plot_differences(self._terms, self._unadjusted, ax)
 
     def _page(self) -> Page:
-        return report.summary(self._terms, self._tests, self._formula, self._notes)
+        return summary.summary(self._terms, self._tests, self._formula, self._notes)
 
     def _grid(self) -> PublicationTable:
-        return report.grid(self._terms, self._tests, self._unadjusted)
+        return summary.publication_table(self._terms, self._tests, self._unadjusted)

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from polarsqps.methods.qps.iv import plots
+from polarsqps.methods.qps.plots import plot_against_delta
 from polarsqps.report.page import Page
 from polarsqps.report.result import Result
 from polarsqps.report.text import delta, interval, number
@@ -33,7 +33,7 @@ class CounterfactualResult(Result):
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the gain against delta, and return the axes."""
         gains = self._terms.filter(term="gain").with_columns(self._facts["nobs"], label="outcome")
-        return plots.against_delta(gains, "gain over the current algorithm", ax)
+        return plot_against_delta(gains, "gain over the current algorithm", ax)
 
     def _page(self) -> Page:
         terms = [["outcome", "delta", "term", "estimate", "s.e.", "interval"]]

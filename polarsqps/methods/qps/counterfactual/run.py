@@ -7,8 +7,8 @@ mean(y) plus the gain. Their errors count those of α and of both means, which s
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -18,39 +18,55 @@ from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.columns import floats
 from polarsqps._utils.errors import DiagnosticWarning, EstimationError, warn
-from polarsqps.methods.qps.contrasts import Contrasts, contrast_sums
+from polarsqps.methods.qps.contrast_table import ContrastTable, contrast_table
+from polarsqps.methods.qps.contrasts import Contrasts
 from polarsqps.methods.qps.counterfactual.result import CounterfactualResult
-from polarsqps.methods.qps.scored_table import Study, study_of
+from polarsqps.methods.qps.settings import Settings
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.answers import tally
 from polarsqps.simulation.options import read_options
-from polarsqps.sources.overlap import OWN
+from polarsqps.sources.request import ScoredRows
+from polarsqps.sources.scorers import OWN_ANSWER
 from polarsqps.sources.table import Table
 from polarsqps.stats.inference import normal_inference
 
 MOST_EXTRAPOLATED = 0.5
-Answers = Callable[[pl.DataFrame], Floats]
+
+
+class NewAlgorithm(NamedTuple):
+    columns: tuple[str, ...]  # those that it reads
+    answers: Callable[[pl.DataFrame], Floats]
+
+
+class _Means(NamedTuple):
+    """Over the rows that have an outcome, z, and an answer from both algorithms."""
+
+    rows: int
+    outcome: float
+    change: float  # of new - old
+    absolute_change: float
+    extrapolated: Floats  # for each delta, the share of that which lies outside its sample
 
 
 def run_counterfactual(
     table: Table,
     formula: str,
-    model: Any,
+    settings: Settings,
+    *,
+    new_model: Any,
     inputs: Any,
-    cluster: Any,
-    level: Any,
     scope: dict[str, Any],
 ) -> CounterfactualResult:
-    columns, answers = _new(table, model, inputs)
-    with study_of(table, formula, cluster, level, scope, columns) as study:
-        found = [_evaluate(study, outcome, answers) for outcome in study.spec.outcomes]
+    new = _new_algorithm(table, new_model, inputs)
+    with contrast_table(table, formula, settings, scope, new.columns) as scored:
+        found = [_Evaluation(scored, outcome, new).tables() for outcome in scored.spec.outcomes]
     terms, facts = (pl.concat(tables) for tables in zip(*found, strict=True))
     if terms["estimate"].is_null().all():
         raise EstimationError(
-            f"{study.z!r} has no variation among the kept rows that have an outcome and an answer "
+            f"{scored.z!r} has no variation among the kept rows that have an outcome and an answer "
             "from the new model. Check the columns, or raise delta."
         )
-    notes = list(dict.fromkeys(study.notes))
+    notes = list(dict.fromkeys(scored.notes))
     if (share := facts["extrapolated"].fill_null(0).to_numpy().max()) > MOST_EXTRAPOLATED:
         notes.append(
             f"{share:.0%} of the changed decisions fall where the score is 0 or 1. The data say "
@@ -61,69 +77,94 @@ def run_counterfactual(
     return CounterfactualResult(terms, facts, formula, tuple(notes))
 
 
-def _new(table: Table, model: Any, inputs: Any) -> tuple[tuple[str, ...], Answers]:
+def _new_algorithm(table: Table, model: Any, inputs: Any) -> NewAlgorithm:
     if isinstance(model, pl.Expr) and model.meta.is_literal(allow_aliasing=True):
         (constant,) = tally(pl.select(model).to_series(), 1, 1).total
-        return (), lambda piece: np.full(piece.height, float(constant))
-    options = replace(read_options(1, inputs=inputs, shortcuts=False), still=True)
+        return NewAlgorithm((), lambda rows: np.full(rows.height, float(constant)))
+    options = replace(read_options(1, inputs=inputs, shortcuts=False), at_rows_only=True)
     plan = Plan.make(model, options, table.schema)
-    return tuple(plan.columns), table.measure(plan).own
+    return NewAlgorithm(tuple(plan.columns), table.measure(plan).own_answers)
 
 
-def _evaluate(study: Study, outcome: Term, answers: Answers) -> tuple[pl.DataFrame, pl.DataFrame]:
-    places, name = range(len(study.deltas)), study.spec.vocabulary.label(outcome)
+@dataclass(frozen=True)
+class _Evaluation:
+    """The value and the gain for one outcome, at each delta."""
 
-    def read(piece: pl.DataFrame) -> tuple[Floats, Floats, Floats]:
-        """The outcome and the change, both NaN where anything is missing, and z."""
-        column, _ = study.column(outcome, piece)
-        checks.require_numbers(name, column.dtype, "an outcome")
-        y, z = floats(column), study.recommendations(piece)
-        change = answers(piece) - (
-            z if study.sifted.simulator is None else study.scores(piece, OWN)
+    scored: ContrastTable
+    outcome: Term
+    new: NewAlgorithm
+
+    @property
+    def name(self) -> str:
+        return self.scored.spec.vocabulary.label(self.outcome)
+
+    def _read(self, part: ScoredRows) -> tuple[Floats, Floats]:
+        """The outcome and the change in the recommendation, both NaN where anything is missing."""
+        column = self.scored.left_side(self.outcome, part)
+        checks.require_numbers(self.name, column.dtype, "an outcome")
+        y, z = floats(column), self.scored.recommendations(part)
+        change = self.new.answers(part.columns) - part.scores.get(OWN_ANSWER, z)
+        missing = np.isnan(y + z + change)
+        return np.where(missing, np.nan, y), np.where(missing, np.nan, change)
+
+    def _means(self) -> _Means:
+        rules = [sample.rule for sample in self.scored.samples]
+
+        def sums(part: ScoredRows) -> list[Any]:
+            y, change = self._read(part)
+            size = np.abs(change)
+            outside = [np.nansum(size[~rule.keeps(part.scores, len(part))]) for rule in rules]
+            return [np.count_nonzero(~np.isnan(y)), *np.nansum([y, change, size], axis=1), *outside]
+
+        rows, y, change, size, *outside = np.sum(list(self.scored.kept.map(sums)), axis=0)
+        divisor = max(rows, 1)
+        return _Means(
+            rows=int(rows),
+            outcome=y / divisor,
+            change=change / divisor,
+            absolute_change=size / divisor,
+            extrapolated=np.array(outside) / (size or np.nan),
         )
-        gaps = np.isnan(y + z + change)
-        return np.where(gaps, np.nan, y), np.where(gaps, np.nan, change), z
 
-    sums, totals, outside = np.zeros((len(places), 1, 3, 4)), np.zeros(4), np.zeros(len(places))
-    for piece in study.sifted.parts.map(pl.DataFrame.rechunk):
-        y, change, z = read(piece)
-        totals += [np.count_nonzero(~np.isnan(y)), *np.nansum([y, change, np.abs(change)], axis=1)]
-        for place in places:
-            score = study.scores(piece, place)
-            sums[place] += contrast_sums(y[None], z, score)
-            outside[place] += np.nansum(np.abs(change)[~((score > 0) & (score < 1))])
-    rows = max(totals[0], 1)
-    mean, shift, changed = totals[1:] / rows
-    fits = [Contrasts.solve(some) for some in sums]
+    def _variances(self, fits: list[Contrasts], means: _Means) -> Floats:
+        """Those of the value and of the gain, for each delta in turn."""
+        rows = max(means.rows, 1)
 
-    def influence(piece: pl.DataFrame) -> Floats:
-        y, change, z = read(piece)
-        terms = []
-        for place, fit in zip(places, fits, strict=True):
-            gain = shift * fit.influence(y[None], z, study.scores(piece, place))[0]
-            gain += np.nan_to_num(fit.estimates[0] * (change - shift) / rows)
-            terms += [gain + np.nan_to_num((y - mean) / rows), gain]
-        return np.array(terms)
+        def influence(part: ScoredRows) -> Floats:
+            y, change = self._read(part)
+            terms = []
+            for sample, fit in zip(self.scored.samples, fits, strict=True):
+                gain = means.change * self.scored.influence(fit, y[None], part, sample)[0]
+                gain += np.nan_to_num(fit.estimates[0] * (change - means.change) / rows)
+                terms += [gain + np.nan_to_num((y - means.outcome) / rows), gain]
+            return np.array(terms)
 
-    effects = np.array([fit.estimates[0] for fit in fits])
-    estimates = np.column_stack([mean + effects * shift, effects * shift]).ravel()
-    variances = np.diag(study.covariance(influence)) + 0 * estimates
-    deltas, total = pl.Series("delta", study.deltas, pl.Float64), int(study.sifted.tallies.total[0])
-    terms = normal_inference(estimates, variances, study.settings.level).select(
-        pl.lit(name).alias("outcome"),
-        deltas.gather(np.repeat(places, 2)),
-        pl.Series("term", ["value", "gain"] * len(places)),
-        pl.all(),
-    )
-    facts = pl.select(
-        outcome=pl.lit(name),
-        delta=deltas,
-        nobs=pl.Series([round(fit.rows[0]) for fit in fits]),
-        n_total=pl.lit(total, pl.Int64),
-        n_missing=pl.lit(total - int(totals[0]), pl.Int64),
-        current_value=float(mean),
-        effect=pl.Series(effects, nan_to_null=True),
-        changed=float(changed),
-        extrapolated=pl.Series(outside / (totals[3] or np.nan), nan_to_null=True),
-    )
-    return terms, facts
+        return np.diag(self.scored.covariance(influence, 2 * len(fits)))
+
+    def tables(self) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """This outcome's rows of `tidy()` and of `glance()`."""
+        scored, means = self.scored, self._means()
+        fits = scored.fit(lambda part: self._read(part)[0][None], scored.samples)
+        effects = np.array([fit.estimates[0] for fit in fits])
+        gains = effects * means.change
+        estimates = np.column_stack([means.outcome + gains, gains]).ravel()
+        variances = np.where(np.isnan(estimates), np.nan, self._variances(fits, means))
+        deltas = pl.Series("delta", [sample.delta for sample in scored.samples], pl.Float64)
+        terms = normal_inference(estimates, variances, scored.settings.level).select(
+            pl.lit(self.name).alias("outcome"),
+            deltas.gather(np.repeat(range(len(fits)), 2)),
+            pl.Series("term", ["value", "gain"] * len(fits)),
+            pl.all(),
+        )
+        facts = pl.select(
+            outcome=pl.lit(self.name),
+            delta=deltas,
+            nobs=pl.Series([round(fit.rows[0]) for fit in fits]),
+            n_total=pl.lit(scored.kept.totals.rows, pl.Int64),
+            n_missing=pl.lit(scored.kept.totals.rows - means.rows, pl.Int64),
+            current_value=float(means.outcome),
+            effect=pl.Series(effects, nan_to_null=True),
+            changed=float(means.absolute_change),
+            extrapolated=pl.Series(means.extrapolated, nan_to_null=True),
+        )
+        return terms, facts

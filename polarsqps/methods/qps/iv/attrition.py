@@ -2,61 +2,74 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import polars as pl
 
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.columns import floats
 from polarsqps.formula.design import Designer
-from polarsqps.methods.qps.contrasts import Contrasts, contrast_sums, joint_test
-from polarsqps.methods.qps.iv.rows import Ledger, Selection
-from polarsqps.sources.overlap import Sifted
+from polarsqps.methods.qps.contrasts import ContrastRows, Contrasts
+from polarsqps.methods.qps.iv.rows import FitRows, RowAccounting
+from polarsqps.sources.request import KeptRows, ScoredRows
+from polarsqps.stats.wald import wald_test
 
 LEAST_P_VALUE = 0.01
 
 
-def attrition_doubts(
-    designer: Designer, selection: Selection, sifted: Sifted, ledger: Ledger, z: str
-) -> tuple[str, ...]:
-    """It controls for the score, since a trend across the boundary biases nothing."""
+@dataclass(frozen=True)
+class _Missingness:
+    """Reads an indicator that any of some columns is missing, with z and the QPS."""
+
+    fit_rows: FitRows
+    columns: list[str]
+    z: str
+
+    def read(self, part: ScoredRows) -> ContrastRows:
+        rows = self.fit_rows.kept(part)
+        missing = np.any([rows[name].is_null().to_numpy() for name in self.columns], axis=0)
+        qps = floats(rows[self.fit_rows.qps_name])
+        return ContrastRows(np.array([missing], np.float64), floats(rows[self.z]), qps)
+
+    def sums(self, part: ScoredRows) -> Floats:
+        return self.read(part).sums()
+
+    def variance(self, fit: Contrasts, part: ScoredRows) -> float:
+        return float(np.square(fit.influence(self.read(part))).sum())
+
+
+def attrition_warnings(
+    designer: Designer, fit_rows: FitRows, kept: KeptRows, accounting: RowAccounting, z: str
+) -> list[str]:
+    """Regress an indicator of a missing outcome on z, and warn if its coefficient is not zero.
+
+    The regression controls for the QPS, since a trend across the boundary biases nothing.
+    """
+    if not (columns := missing_outcome_columns(designer, accounting)):
+        return []
+    missingness = _Missingness(fit_rows, columns, z)
+    fit = Contrasts.solve(np.sum(list(kept.map(missingness.sums, thread_safe=True)), axis=0))
+    variance = sum(kept.map(partial(missingness.variance, fit), thread_safe=True))
+    return uneven_attrition(designer, z, float(fit.estimates[0]), variance)
+
+
+def missing_outcome_columns(designer: Designer, accounting: RowAccounting) -> list[str]:
+    """The outcome's columns that some kept row lacks."""
     vocabulary = designer.spec.vocabulary
     columns = (vocabulary.references[word].column for word in vocabulary.words([designer.outcome]))
-    if not (names := [name for name in columns if ledger.gaps[name]]):
-        return ()
-    fit = Contrasts.solve(
-        np.sum(list(sifted.parts.map(partial(_sums, selection, names, z), True)), 0)
-    )
-    variance = sum(sifted.parts.map(partial(_variance, selection, names, z, fit), True))
-    if (p := joint_test(fit.estimates, np.array([[variance]]))[2]) is None or p >= LEAST_P_VALUE:
-        return ()
-    gap = 100 * fit.estimates[0]
-    return (
-        f"{vocabulary.label(designer.outcome)!r} is missing {abs(gap):.1f} percentage points "
-        f"{'more' if gap > 0 else 'less'} often where {z!r} is 1 (p = {p:.1g}), so leaving out "
-        "those rows may bias the estimate. Bound the effect with lee_bounds(); see "
-        "docs/lee-bounds.md.",
-    )
+    return [name for name in columns if accounting.missing[name]]
 
 
-def _read(
-    selection: Selection, names: list[str], z: str, piece: pl.DataFrame
-) -> tuple[Floats, Floats, Floats]:
-    rows = selection.sieve.at(piece, selection.place)
-    missing = np.any([rows[name].is_null().to_numpy() for name in names], axis=0)
-    return (
-        np.array([missing], dtype=np.float64),
-        floats(rows[z]),
-        floats(rows[selection.sieve.score]),
-    )
-
-
-def _sums(selection: Selection, names: list[str], z: str, piece: pl.DataFrame) -> Floats:
-    return contrast_sums(*_read(selection, names, z, piece))
-
-
-def _variance(
-    selection: Selection, names: list[str], z: str, fit: Contrasts, piece: pl.DataFrame
-) -> float:
-    return float(np.square(fit.influence(*_read(selection, names, z, piece))).sum())
+def uneven_attrition(designer: Designer, z: str, difference: float, variance: float) -> list[str]:
+    """The warning, if z makes a significant difference to the share of missing outcomes."""
+    test = wald_test(np.array([difference]), np.array([[variance]]))
+    if not test.p_value < LEAST_P_VALUE:
+        return []
+    outcome = designer.spec.vocabulary.label(designer.outcome)
+    return [
+        f"{outcome!r} is missing {abs(100 * difference):.1f} percentage points "
+        f"{'more' if difference > 0 else 'less'} often where {z!r} is 1 "
+        f"(p = {test.p_value:.1g}), so leaving out those rows may bias the estimate. Bound the "
+        "effect with lee_bounds(); see docs/lee-bounds.md."
+    ]

@@ -4,111 +4,116 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 
 import polars as pl
 
-from polarsqps.methods.qps.iv.description import Sample
-from polarsqps.methods.qps.replay import Audit, Roles
+from polarsqps.methods.qps.iv.record import POPULATION_SCHEMA, Diagnostics, FitRecord, PlotRows
+from polarsqps.methods.qps.iv.rows import FitRows, RowAccounting
+from polarsqps.methods.qps.monitor import PopulationMonitor
+from polarsqps.methods.qps.replay import Replay
+from polarsqps.sources.request import ScoredRows
 
-MOST_MISMATCH = 0.001
-LEAST_P_VALUE = 0.001
-WEAK = 10.0
+WEAK_F = 10.0
 FEW_ROWS = 20
-
-_POPULATION = pl.Schema(
-    {"input": pl.String(), "weighted_mean": pl.Float64(), "table_mean": pl.Float64()}
-)
-
-
-@dataclass(frozen=True)
-class Diagnostics:
-    recommendation: str | None = None  # the column that was taken for z
-    mismatch: float | None = None
-    calibration: float | None = None
-    sides: tuple[int | None, int | None] = (None, None)  # rows used with z = 0, and z = 1
-    enough_draws: bool | None = None
-    population: pl.DataFrame = field(default_factory=_POPULATION.to_frame)
-    doubts: tuple[str, ...] = ()
-    shown: pl.DataFrame | None = None  # outcome, score, z and perhaps treatment, of rows used
-    inputs: pl.DataFrame | None = None  # z and "x <input>", of kept rows
-
-
-def replay_doubts(audit: Audit) -> list[str]:
-    if (name := audit.best()) is None:
-        return []
-    replay, doubts = audit.replays[name], []
-    advice = "Check that it is the version that made the decisions, and the columns' units."
-    if replay.mismatches > MOST_MISMATCH * replay.certain:
-        doubts.append(
-            f"The model disagrees with {name!r} on {replay.mismatches:,} of the {replay.certain:,} "
-            f"rows that it decides ({replay.mismatches / replay.certain:.1%}). {advice}"
-        )
-    if (p_value := replay.calibration) is not None and p_value < LEAST_P_VALUE:
-        doubts.append(
-            f"{name!r} is not 1 as often as the model's probabilities say (p = {p_value:.1g}). "
-            + advice
-        )
-    return doubts
 
 
 def diagnose(
-    sample: Sample,
-    strength: float | None,
-    roles: Roles,
-    sides: Mapping[tuple[str, int], int],
-    shown: Sequence[pl.DataFrame],
-    audit: Audit | None,
-    place: int,
-    means: Mapping[str, float],
+    record: FitRecord, fit_rows: FitRows, accounting: RowAccounting, replay: Replay | None
 ) -> Diagnostics:
-    counts, simulation = sample.counts, sample.simulation
-    binary = [n for n in roles.recommendations if sides[n, 0] + sides[n, 1] == counts.used]
-    name = audit.best() if audit else next(iter(binary), None)
-    where = f"At delta={simulation.delta:g}, " if simulation else "In this fit, "
-    doubts = replay_doubts(audit) if audit else []
-    if strength is not None and strength < WEAK:
-        doubts.append(
-            f"{where}the first-stage F is {strength:.1f}, so the instrument is weak and the "
-            "interval unreliable. Report anderson_rubin(), or raise delta."
+    """The checks that need only the fit and, if the model was run, its replay."""
+    if replay is None:
+        z = _first_binary(fit_rows.recommendations, accounting, record.counts.used)
+    else:
+        z = replay.recommendation
+    enough_draws = _enough_draws(record)
+    warnings = [] if replay is None else replay.warnings()
+    warnings += weak_instrument_warnings(record)
+    if enough_draws is False:
+        warnings.append(_few_draws_warning(record))
+    if z is None:
+        return Diagnostics(enough_draws=enough_draws, warnings=tuple(warnings))
+    not_recommended, recommended = accounting.sides[z, 0], accounting.sides[z, 1]
+    if min(not_recommended, recommended) < FEW_ROWS:
+        warnings.append(
+            f"{_where(record)}only {min(not_recommended, recommended)} rows used have {z!r} = "
+            f"{int(recommended < not_recommended)}, too few for a normal approximation. "
+            "Raise delta."
         )
-    enough = None
-    if simulation is not None:
-        enough = simulation.draws is None or simulation.draws**2 >= counts.total
-        if not enough:
-            doubts.append(
-                f"{simulation.draws:,} draws are too few for {counts.total:,} rows, and simulation "
-                f"error may bias the estimate. Use well over {math.isqrt(counts.total):,}."
-            )
-    if name is None:
-        return Diagnostics(enough_draws=enough, doubts=tuple(doubts))
-    without, within = int(sides[name, 0]), int(sides[name, 1])
-    if min(without, within) < FEW_ROWS:
-        doubts.append(
-            f"{where}only {min(without, within)} rows used have {name!r} = "
-            f"{int(within < without)}, too few for a normal approximation. Raise delta."
-        )
-    z = pl.col(f"z {name}").alias("z")
-    rows = pl.concat(shown).select(z, pl.col("^(outcome|score|treatment)$")) if shown else None
-    if audit is None:
-        return Diagnostics(name, sides=(without, within), doubts=tuple(doubts), shown=rows)
-    replay, inputs = audit.replays[name], audit.sample
-    if inputs is not None:
-        inputs = inputs.filter(pl.col(f"score {place}").is_between(0, 1, "none")).select(
-            z, pl.col("^x (?s:.*)$")
-        )
-    population = pl.DataFrame(
-        [list(means), replay.means(place, means), list(means.values())], _POPULATION, orient="col"
-    )
-    mismatch = replay.mismatches / replay.certain if replay.certain else None
     return Diagnostics(
-        name,
-        mismatch,
-        replay.calibration,
-        (without, within),
-        enough,
-        population,
-        tuple(doubts),
-        rows,
-        inputs,
+        recommendation=z,
+        replay_mismatch=None if replay is None else replay.columns[z].mismatch_share,
+        replay_p_value=None if replay is None else replay.columns[z].calibration_p_value,
+        n_recommended=recommended,
+        n_not_recommended=not_recommended,
+        enough_draws=enough_draws,
+        warnings=tuple(warnings),
+        used_rows=accounting.plot_rows(z),
     )
+
+
+def with_population(
+    diagnostics: Diagnostics,
+    monitor: PopulationMonitor,
+    fit_rows: FitRows,
+    table_means: Mapping[str, float],
+) -> Diagnostics:
+    """Add whom the estimate describes, and some of those rows' inputs for a plot."""
+    z, score_set = diagnostics.recommendation, fit_rows.sample.score_set
+    if z is None or score_set is None:
+        return diagnostics
+    sample = None if monitor.sample is None else monitor.sample.kept_by(fit_rows.sample.rule)
+    return replace(
+        diagnostics,
+        population=population_table(monitor.weighted_means(z, score_set), table_means),
+        input_rows=None if sample is None else input_rows(sample, list(table_means), z),
+    )
+
+
+def population_table(
+    weighted_means: Sequence[float | None], table_means: Mapping[str, float]
+) -> pl.DataFrame:
+    columns = [list(table_means), list(weighted_means), list(table_means.values())]
+    return pl.DataFrame(columns, POPULATION_SCHEMA, orient="col")
+
+
+def input_rows(sample: ScoredRows, inputs: list[str], z: str) -> PlotRows:
+    columns = pl.DataFrame([sample.columns[name].cast(pl.Float64) for name in inputs])
+    return PlotRows(columns, sample.columns[z].cast(pl.Float64))
+
+
+def weak_instrument_warnings(record: FitRecord) -> list[str]:
+    f = record.estimates.first_stage_f
+    if f is None or not f < WEAK_F:
+        return []
+    return [
+        f"{_where(record)}the first-stage F is {f:.1f}, so the instrument is weak and the "
+        "interval unreliable. Report anderson_rubin(), or raise delta."
+    ]
+
+
+def _first_binary(names: Sequence[str], accounting: RowAccounting, used: int) -> str | None:
+    """The first of these columns that holds only zeros and ones in the rows used."""
+    sides = accounting.sides
+    return next((name for name in names if sides[name, 0] + sides[name, 1] == used), None)
+
+
+def _enough_draws(record: FitRecord) -> bool | None:
+    """Assumption 5 of Narita and Yata (2021) needs more draws than the root of the rows."""
+    if record.simulation is None:
+        return None
+    draws = record.simulation.draws
+    return draws is None or draws**2 >= record.counts.total
+
+
+def _few_draws_warning(record: FitRecord) -> str:
+    assert record.simulation is not None
+    rows = record.counts.total
+    return (
+        f"{record.simulation.draws:,} draws are too few for {rows:,} rows, and simulation "
+        f"error may bias the estimate. Use well over {math.isqrt(rows):,}."
+    )
+
+
+def _where(record: FitRecord) -> str:
+    return "In this fit, " if record.delta is None else f"At delta={record.delta:g}, "

@@ -8,47 +8,55 @@ import numpy as np
 import polars as pl
 
 from polarsqps._utils.arrays import Indices
-from polarsqps._utils.columns import floats
 from polarsqps.formula.design import Designer, Undefined
-from polarsqps.methods.qps.iv.fit import Estimates, fit
-from polarsqps.methods.qps.iv.prepare import prepare, require_clusters
-from polarsqps.methods.qps.iv.rows import Ledger, Selection
+from polarsqps.methods.qps.iv.linearmodels_fit import fit_orthonormalised
+from polarsqps.methods.qps.iv.prepare import prepare
+from polarsqps.methods.qps.iv.rows import FitRows, Regression, RowAccounting
 from polarsqps.methods.qps.settings import Settings
-from polarsqps.sources.overlap import Sifted
+from polarsqps.sources.request import KeptRows
+from polarsqps.stats.covariance import require_clusters
 from polarsqps.stats.design import Design
-from polarsqps.stats.least_squares import at_once
+from polarsqps.stats.least_squares import fit_at_once
 
 
 def fit_in_memory(
-    designer: Designer, selection: Selection, sifted: Sifted, settings: Settings, ledger: Ledger
-) -> tuple[Design, Estimates, list[str]]:
-    rows = selection.usable(pl.concat(sifted.parts.map(pl.DataFrame.rechunk)), ledger)
-    while True:
-        if rows.is_empty():
-            raise ledger.nothing_left(int(sifted.tallies.kept[selection.place]), settings.weights)
-        try:
-            design = selection.adapt(designer.build(rows))
-            break
-        except Undefined as undefined:
-            ledger.gaps.update(undefined.suspects)
-            rows = rows.filter(~np.isin(np.arange(rows.height), undefined.rows))
-    ledger.observe(design, rows, selection)
-    if settings.weights is not None:
-        design = replace(design, weights=floats(rows[settings.weights]))
+    designer: Designer,
+    fit_rows: FitRows,
+    kept: KeptRows,
+    settings: Settings,
+    accounting: RowAccounting,
+) -> Regression:
+    """Run the regression, and count its rows in `accounting`."""
+    design, rows = build_design(designer, fit_rows, kept, accounting)
+    fit_rows.account(design, rows, accounting)
     if settings.cluster:
-        codes = [_codes(rows[name]) for name in settings.cluster]
+        codes = [group_codes(rows[name]) for name in settings.cluster]
         require_clusters(tuple(int(some.max()) + 1 for some in codes))
         design = replace(design, clusters=np.column_stack(codes))
-    groups = [_codes(rows[name]) for name in settings.absorb]
+    groups = [group_codes(rows[name]) for name in settings.absorb]
     design, notes = prepare(design, groups, settings.saturate)
-    estimates = fit(design, settings.cov)
+    estimates = fit_orthonormalised(design, settings.cov)
     if design.endogenous.names:
-        more = at_once(design, settings.cov)
-        estimates = replace(
-            estimates, stages=more.stages, strength=more.strength, reduced=more.reduced
-        )
-    return design, estimates, notes
+        # linearmodels has no Anderson-Rubin set, and would fit each first stage anew.
+        ours = fit_at_once(design, settings.cov)
+        estimates = replace(ours, values=estimates.values, covariance=estimates.covariance)
+    return Regression("linearmodels", design, estimates, notes)
 
 
-def _codes(column: pl.Series) -> Indices:
+def build_design(
+    designer: Designer, fit_rows: FitRows, kept: KeptRows, accounting: RowAccounting
+) -> tuple[Design, pl.DataFrame]:
+    """The design and its rows, leaving out those at which a transform has no value."""
+    rows = fit_rows.usable(kept.collect(), accounting)
+    while not rows.is_empty():
+        try:
+            return fit_rows.complete(designer.build(rows), rows), rows
+        except Undefined as undefined:
+            accounting.missing.update(undefined.suspects)
+            rows = rows.filter(~np.isin(np.arange(rows.height), undefined.rows))
+    raise accounting.nothing_left(kept.totals.counts[fit_rows.sample.rule].kept, fit_rows.weights)
+
+
+def group_codes(column: pl.Series) -> Indices:
+    """A code from 0 for each distinct value."""
     return column.rank("dense").to_numpy().astype(np.int64) - 1

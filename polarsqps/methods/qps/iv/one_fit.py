@@ -1,113 +1,183 @@
-"""One outcome at one delta, by the engine that suits it."""
+"""One outcome in one sample, by the engine that suits it."""
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from polarsqps._utils.errors import EngineError, EstimationError
 from polarsqps.formula.design import Designer
-from polarsqps.methods.qps.iv.attrition import attrition_doubts
-from polarsqps.methods.qps.iv.description import RowCounts, Sample, Simulation
-from polarsqps.methods.qps.iv.diagnostics import Diagnostics, diagnose
-from polarsqps.methods.qps.iv.fit import Estimates
+from polarsqps.methods.qps.cluster_notes import cluster_notes
+from polarsqps.methods.qps.iv.attrition import attrition_warnings
+from polarsqps.methods.qps.iv.diagnostics import diagnose, with_population
 from polarsqps.methods.qps.iv.in_memory import fit_in_memory
-from polarsqps.methods.qps.iv.prepare import cluster_notes
-from polarsqps.methods.qps.iv.result import IVResult
-from polarsqps.methods.qps.iv.rows import Ledger, Selection
-from polarsqps.methods.qps.iv.streaming import fit_streaming, require_streamable
+from polarsqps.methods.qps.iv.record import Diagnostics, FitRecord, RowCounts, SimulationFacts
+from polarsqps.methods.qps.iv.rows import FitRows, Regression, RowAccounting
+from polarsqps.methods.qps.iv.streaming import fit_streaming
+from polarsqps.methods.qps.samples import QPSSample
 from polarsqps.methods.qps.settings import Settings
-from polarsqps.methods.qps.specify import columns_of
-from polarsqps.sources.overlap import ALL, OWN, Sieve, Sifted
+from polarsqps.methods.qps.specify import decision_columns, table_columns
+from polarsqps.simulation.simulator import Simulator
+from polarsqps.sources.overlap import ScoreCounts
+from polarsqps.sources.request import KeptRows
+from polarsqps.stats.design import Design
+from polarsqps.stats.least_squares import Estimates
 
 # With more kept rows, "auto" streams. linearmodels takes about 600 bytes a row for three terms.
 MOST_IN_MEMORY = 250_000
 # Rows that a result keeps for its plots.
-MOST_SHOWN = 50_000
-
-# The sieve's place, whether the treatment is instrumented, and the name of a comparison fit.
-Variant = tuple[int, bool, str | None]
+MOST_PLOTTED = 50_000
 
 
-def fit_one(
-    designer: Designer, sieve: Sieve, sifted: Sifted, variant: Variant, settings: Settings
-) -> IVResult:
+@dataclass(frozen=True)
+class FitKind:
+    """A sample, and whether it is fitted as the formula says or as one of the comparisons."""
+
+    sample: QPSSample
+    comparison: str | None = None
+    instrumented: bool = True
+
+
+@dataclass(frozen=True)
+class ScoredTable:
+    """What all the fits of one call share."""
+
+    kept: KeptRows
+    simulator: Simulator | None  # None where the scores are a column
+    local: bool  # whether the rows pass through this process
+
+
+def fit_one(designer: Designer, kind: FitKind, table: ScoredTable, settings: Settings) -> FitRecord:
     """A fit that the rows cannot identify comes back with its problem in place of estimates."""
-    (place, instrumented, comparison), spec = variant, designer.spec
-    total, zeros, ones, kept = sifted.tallies.at(place)
-    simulation = None if comparison else record(sifted, place)
-    stride = 1 + kept // MOST_SHOWN if sieve.roles.sampled else 0
-    columns = columns_of(spec, settings, designer.outcome)
-    selection = Selection(sieve, place, columns, stride, instrumented)
-    settings = replace(settings, saturate=settings.saturate and place != ALL)
-    large = kept > MOST_IN_MEMORY or not sieve.roles.sampled
-    found, engine, problem, ledger = None, "streaming", None, Ledger()
+    counts = table.kept.totals.counts[kind.sample.rule]
+    fit_rows = _fit_rows(designer, kind, table, settings)
+    if kind.sample.score_set is None:
+        settings = replace(settings, saturate=False)
+    accounting, problem = RowAccounting(), None
     try:
-        require_kept(sifted, place)
-        if settings.engine == "streaming" or (settings.engine == "auto" and large):
-            with suppress(*[EngineError] * (settings.engine == "auto")):
-                require_streamable(designer, settings)
-                found = fit_streaming(designer, selection, sifted, settings, ledger)
-        if found is None:
-            engine = "linearmodels"
-            found = fit_in_memory(designer, selection, sifted, settings, ledger := Ledger())
-        design, estimates, notes = found
-        notes += cluster_notes(estimates.clusters, estimates.covariance)
+        kind.sample.require_rows(counts)
+        regression = _regress(designer, fit_rows, table, settings, accounting)
     except EstimationError as error:
-        engine, problem = settings.engine, str(error)
-        design = selection.adapt(designer.names_only())
-        terms = design.endogenous.names or design.exogenous.names
-        estimates = Estimates(
-            terms, np.full(len(terms), np.nan), np.full((len(terms),) * 2, np.nan), ()
-        )
-        notes = [f"No estimate for {design.outcome.names[0]!r}. {problem}"]
-    missing = total - zeros - ones - ledger.zero_weight - design.rows
-    counts = RowCounts(total, zeros, ones, missing, ledger.zero_weight, design.rows)
-    sample = Sample(spec.formula, sieve.score, counts, simulation, comparison)
-    diagnostics = Diagnostics()
-    if problem is None:
-        audit = None if comparison or sifted.simulator is None else sifted.tallies.audit
-        means = sifted.simulator.layout.means if sifted.simulator else {}
-        diagnostics = diagnose(
-            sample, estimates.strength, sieve.roles, ledger.sides, ledger.shown, audit, place, means
-        )
-        if comparison is None and diagnostics.recommendation is not None:
-            doubts = attrition_doubts(
-                designer, selection, sifted, ledger, diagnostics.recommendation
-            )
-            diagnostics = replace(diagnostics, doubts=diagnostics.doubts + doubts)
-    treatments = designer.names_only().endogenous.names
-    lead = tuple(t for t in estimates.terms if t in treatments or t.split("[")[0] in treatments)
-    settings = replace(settings, engine=engine)
-    return IVResult(design, estimates, settings, sample, tuple(notes), diagnostics, problem, lead)
-
-
-def require_kept(sifted: Sifted, place: int) -> None:
-    total, zeros, ones, kept = sifted.tallies.at(place)
-    if place == OWN and not kept:
-        raise EstimationError("The model never randomises, so its own probability keeps no row.")
-    if not kept:
-        simulation = record(sifted, place)
-        where = f" at delta={simulation.delta:g}" if simulation else ""
-        raise EstimationError(
-            f"No row has 0 < QPS < 1{where}: of {total:,} rows, {zeros:,} score 0, {ones:,} "
-            f"score 1 and {total - zeros - ones:,} have no score. Raise delta, and check that "
-            "the model's cutoffs are in the units of the columns."
-        )
-
-
-def record(sifted: Sifted, place: int) -> Simulation | None:
-    if (simulator := sifted.simulator) is None:
-        return None
-    options, layout = simulator.options, simulator.layout
-    return Simulation(
-        options.deltas[place],
-        None if options.exact else options.draws,
-        options.seed,
-        layout.scales,
-        layout.fixed,
-        layout.atoms,
-        simulator.evaluator.path,
+        problem = str(error)
+        regression = no_estimate(fit_rows.adapt(designer.names_only()), settings.engine, problem)
+    simulator = None if kind.comparison else table.simulator
+    record = FitRecord(
+        formula=designer.spec.formula,
+        qps_name=designer.spec.qps.name,
+        settings=replace(settings, engine=regression.engine),
+        design=regression.design,
+        estimates=regression.estimates,
+        treatments=treatment_terms(designer, regression.estimates),
+        counts=row_counts(counts, accounting, used=regression.design.rows),
+        simulation=None if simulator is None else _simulation_facts(simulator, kind.sample),
+        comparison=kind.comparison,
+        problem=problem,
+        notes=notes_of(regression),
     )
+    if problem is not None:
+        return record
+    return replace(record, diagnostics=_diagnostics(record, designer, fit_rows, table, accounting))
+
+
+def _fit_rows(designer: Designer, kind: FitKind, table: ScoredTable, settings: Settings) -> FitRows:
+    spec, kept = designer.spec, table.kept.totals.counts[kind.sample.rule].kept
+    return FitRows(
+        sample=kind.sample,
+        columns=table_columns(spec, settings, designer.outcome),
+        qps_name=spec.qps.name,
+        weights=settings.weights,
+        recommendations=decision_columns(spec, designer.schema).recommendations,
+        instrumented=kind.instrumented,
+        plot_stride=1 + kept // MOST_PLOTTED if table.local else None,
+    )
+
+
+def _regress(
+    designer: Designer,
+    fit_rows: FitRows,
+    table: ScoredTable,
+    settings: Settings,
+    accounting: RowAccounting,
+) -> Regression:
+    """Stream if that was asked for, or if the rows are many and the formula allows it."""
+    rows = table.kept.totals.counts[fit_rows.sample.rule].kept
+    if prefers_streaming(settings.engine, rows, table.local):
+        try:
+            return fit_streaming(designer, fit_rows, table.kept, settings, accounting)
+        except EngineError:
+            if settings.engine == "streaming":
+                raise
+            accounting.clear()
+    return fit_in_memory(designer, fit_rows, table.kept, settings, accounting)
+
+
+def prefers_streaming(engine: str, kept_rows: int, local: bool) -> bool:
+    if engine == "auto":
+        return kept_rows > MOST_IN_MEMORY or not local
+    return engine == "streaming"
+
+
+def no_estimate(design: Design, engine: str, problem: str) -> Regression:
+    """What stands in for a regression that could not be run."""
+    terms = design.endogenous.names or design.exogenous.names
+    size = len(terms)
+    estimates = Estimates(terms, np.full(size, np.nan), np.full((size, size), np.nan))
+    note = f"No estimate for {design.outcome.names[0]!r}. {problem}"
+    return Regression(engine, design, estimates, [note])
+
+
+def notes_of(regression: Regression) -> tuple[str, ...]:
+    estimates = regression.estimates
+    return (*regression.notes, *cluster_notes(estimates.clusters, estimates.covariance))
+
+
+def treatment_terms(designer: Designer, estimates: Estimates) -> tuple[str, ...]:
+    """The terms that the formula puts in brackets, with each level of a categorical one."""
+    written = designer.names_only().endogenous.names
+    return tuple(t for t in estimates.terms if t in written or t.split("[")[0] in written)
+
+
+def row_counts(counts: ScoreCounts, accounting: RowAccounting, used: int) -> RowCounts:
+    return RowCounts(
+        total=counts.total,
+        score_0=counts.zeros,
+        score_1=counts.ones,
+        missing=counts.total - counts.zeros - counts.ones - accounting.zero_weight - used,
+        zero_weight=accounting.zero_weight,
+        used=used,
+    )
+
+
+def _simulation_facts(simulator: Simulator, sample: QPSSample) -> SimulationFacts:
+    assert sample.delta is not None
+    options, layout = simulator.options, simulator.layout
+    return SimulationFacts(
+        delta=sample.delta,
+        draws=None if options.exact else options.draws,
+        seed=options.seed,
+        moved=layout.scales,
+        fixed=layout.fixed,
+        atoms=layout.atoms,
+        path=simulator.evaluator.path,
+    )
+
+
+def _diagnostics(
+    record: FitRecord,
+    designer: Designer,
+    fit_rows: FitRows,
+    table: ScoredTable,
+    accounting: RowAccounting,
+) -> Diagnostics:
+    """A comparison fit is neither replayed nor checked for attrition."""
+    if record.comparison is not None:
+        return diagnose(record, fit_rows, accounting, replay=None)
+    monitor = table.kept.totals.monitor
+    found = diagnose(record, fit_rows, accounting, None if monitor is None else monitor.replay)
+    if monitor is not None and table.simulator is not None:
+        found = with_population(found, monitor, fit_rows, table.simulator.layout.means)
+    if found.recommendation is None:
+        return found
+    attrition = attrition_warnings(designer, fit_rows, table.kept, accounting, found.recommendation)
+    return replace(found, warnings=(*found.warnings, *attrition))

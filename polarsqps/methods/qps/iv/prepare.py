@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from polarsqps._utils import checks
-from polarsqps._utils.arrays import Flags, Floats, Indices
+from polarsqps._utils.arrays import Flags, Indices
 from polarsqps._utils.errors import EstimationError
 from polarsqps.stats.absorb import absorb
 from polarsqps.stats.design import Block, Design
 
 # Scores that differ by less than this differ by rounding alone.
-SAME_SCORE = 1e-12
-FEW_CLUSTERS = 20
+SAME_QPS = 1e-12
 # The share of the rows that fixed effects may use up before standard errors are called too small.
 MANY_EFFECTS = 0.1
 
@@ -24,17 +23,17 @@ def prepare(design: Design, groups: list[Indices], saturate: bool) -> tuple[Desi
     notes: list[str] = []
     _require_variation(design)
     if saturate:
-        groups = [*groups, _score_groups(design)]
-        design = replace(design, score=design.score.take([]))
+        groups = [*groups, _qps_groups(design)]
+        design = replace(design, qps=design.qps.take([]))
     if groups:
         design = _absorbed(design, np.column_stack(groups), notes)
-    elif design.intercept and design.score.names and np.ptp(design.score.values) <= SAME_SCORE:
+    elif design.intercept and _has_constant_qps(design):
         design = _without_intercept(design)
         notes.append(
             "The score is the same for all kept rows, as in a randomised trial, so it is collinear "
             "with the intercept. The intercept was dropped; the effect is unchanged."
         )
-    used = len(design.controls.names + design.instruments.names)
+    used = design.first_stage_width
     used += max((int(group.max()) + 1 for group in groups), default=0)
     if design.rows <= used:
         raise EstimationError(
@@ -42,6 +41,10 @@ def prepare(design: Design, groups: list[Indices], saturate: bool) -> tuple[Desi
             "use fewer terms and fixed effects."
         )
     return design, notes + _effects_notes(design, groups)
+
+
+def _has_constant_qps(design: Design) -> bool:
+    return bool(design.qps.names) and bool(np.ptp(design.qps.values) <= SAME_QPS)
 
 
 def _constant(block: Block) -> Flags:
@@ -73,25 +76,27 @@ def _require_variation(design: Design) -> None:
         )
 
 
-def _score_groups(design: Design) -> Indices:
-    values, places = np.unique(design.score.values[:, 0], return_inverse=True)
-    return np.concatenate([[0], np.cumsum(np.diff(values) > SAME_SCORE)])[places]
+def _qps_groups(design: Design) -> Indices:
+    """A code for each distinct value of the QPS."""
+    values, positions = np.unique(design.qps.values[:, 0], return_inverse=True)
+    return np.concatenate([[0], np.cumsum(np.diff(values) > SAME_QPS)])[positions]
 
 
 def _without_intercept(design: Design) -> Design:
-    rest = design.exogenous.take(range(design.intercept, len(design.exogenous.names)))
+    first = 1 if design.intercept else 0
+    rest = design.exogenous.take(range(first, len(design.exogenous.names)))
     return replace(design, exogenous=rest, intercept=False)
 
 
 def _absorbed(design: Design, groups: Indices, notes: list[str]) -> Design:
+    """The design with the fixed effects taken out. It adds any warning to `notes`."""
     design = _without_intercept(design)
-    constant_score = bool(design.score.names) and np.ptp(design.score.values) <= SAME_SCORE
     blocks = {
         role: Block(block.names, absorb(block.values, groups, design.weights))
         for role, block in design.blocks.items()
     }
-    if constant_score or (design.score.names and not blocks["score"].values.any()):
-        blocks["score"] = design.score.take([])
+    if _has_constant_qps(design) or (design.qps.names and not blocks["qps"].values.any()):
+        blocks["qps"] = design.qps.take([])
         notes.append("The fixed effects already hold the score constant, so its term was dropped.")
     for role in ("instruments", "endogenous", "exogenous"):
         block = blocks[role]
@@ -101,34 +106,11 @@ def _absorbed(design: Design, groups: Indices, notes: list[str]) -> Design:
                 "collinear with the fixed effects. Drop the term, or absorb less (saturate=True "
                 "absorbs each value of the score)."
             )
-    return replace(design, **blocks)  # type: ignore[arg-type]
-
-
-def require_clusters(counts: tuple[int, ...]) -> None:
-    if 1 in counts:
-        raise EstimationError(
-            "All kept rows lie in one cluster, so clustered errors do not exist. Cluster by a "
-            "finer column, or leave cluster out."
-        )
-
-
-def cluster_notes(counts: tuple[int, ...], covariance: Floats) -> list[str]:
-    notes = []
-    fewest = min(counts, default=FEW_CLUSTERS)
-    if fewest < FEW_CLUSTERS:
-        notes.append(
-            f"The kept rows lie in only {fewest} clusters. With so few, clustered standard errors "
-            "are too small; cluster by a finer column if the design allows."
-        )
-    if len(counts) == 2 and (np.diag(covariance) < 0).any():
-        notes.append(
-            "Two-way clustering gave a negative variance, as it can with few clusters, so that "
-            "term has no standard error. Cluster by one column."
-        )
-    return notes
+    return design.with_blocks(blocks)
 
 
 def _effects_notes(design: Design, groups: list[Indices]) -> list[str]:
+    """A warning if the fixed effects use up so many rows that the errors are too small."""
     notes = []
     clusters = [] if design.clusters is None else list(design.clusters.T)
     # A level with one row affects no other row, and clustered errors allow for a nested level.
@@ -144,6 +126,7 @@ def _effects_notes(design: Design, groups: list[Indices]) -> list[str]:
 
 
 def _nested(groups: Indices, clusters: Indices) -> bool:
+    """Whether each group lies inside one cluster."""
     cluster_of = np.empty(groups.max() + 1, np.int64)
     cluster_of[groups] = clusters
     return bool((cluster_of[groups] == clusters).all())

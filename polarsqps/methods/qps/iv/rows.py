@@ -1,4 +1,4 @@
-"""Which of the kept rows one fit can use."""
+"""Which of the kept rows one fit can use, and what became of the others."""
 
 from __future__ import annotations
 
@@ -9,87 +9,122 @@ import numpy as np
 import polars as pl
 
 from polarsqps._utils import checks
-from polarsqps._utils.columns import floats
+from polarsqps._utils.columns import floats, normalise
 from polarsqps._utils.errors import DataError, EstimationError
-from polarsqps.sources.overlap import ALL, Sieve
+from polarsqps.methods.qps.iv.record import PlotRows
+from polarsqps.methods.qps.samples import QPSSample
+from polarsqps.sources.request import ScoredRows
 from polarsqps.stats.design import Design
+from polarsqps.stats.least_squares import Estimates
 
 
 @dataclass
-class Ledger:
-    """What became of the kept rows, beside the fit itself."""
+class RowAccounting:
+    """Counts of one fit's rows, and a sample of them for the plots."""
 
     zero_weight: int = 0
-    gaps: Counter[str] = field(default_factory=Counter)  # missing values, by column or term
-    sides: Counter[tuple[str, int]] = field(
-        default_factory=Counter
-    )  # rows used, by column and value
-    shown: list[pl.DataFrame] = field(default_factory=list)  # rows for the plots
+    missing: Counter[str] = field(default_factory=Counter)  # by column or term
+    sides: Counter[tuple[str, int]] = field(default_factory=Counter)  # by column and its value
+    plotted: list[pl.DataFrame] = field(default_factory=list)
+    plotted_z: list[pl.DataFrame] = field(default_factory=list)  # each possible recommendation
 
-    def observe(self, design: Design, rows: pl.DataFrame, selection: Selection) -> None:
-        names = selection.sieve.roles.recommendations
-        for name in names:
-            values = floats(rows[name])
-            self.sides.update({(name, side): np.count_nonzero(values == side) for side in (0, 1)})
-        if selection.stride and design.score.names:
-            blocks = {
-                "outcome": design.outcome,
-                "score": design.score,
-                "treatment": design.endogenous,
-            }
-            columns = {key: b.values[:, 0] for key, b in blocks.items() if b.names}
-            columns |= {f"z {name}": floats(rows[name]) for name in names}
-            self.shown.append(
-                pl.DataFrame({k: v[:: selection.stride].copy() for k, v in columns.items()})
-            )
+    def clear(self) -> None:
+        vars(self).update(vars(RowAccounting()))
 
-    def add(self, other: Ledger) -> None:
-        self.zero_weight += other.zero_weight
-        self.gaps += other.gaps
-        self.sides += other.sides
-        self.shown += other.shown
+    def merge(self, later: RowAccounting) -> None:
+        self.zero_weight += later.zero_weight
+        self.missing += later.missing
+        self.sides += later.sides
+        self.plotted += later.plotted
+        self.plotted_z += later.plotted_z
+
+    def plot_rows(self, recommendation: str) -> PlotRows | None:
+        if not self.plotted:
+            return None
+        return PlotRows(pl.concat(self.plotted), pl.concat(self.plotted_z)[recommendation])
 
     def nothing_left(self, kept: int, weights: str | None) -> Exception:
-        if self.zero_weight and not self.gaps:
+        """The error for a fit that can use none of its kept rows."""
+        if self.zero_weight and not self.missing:
             return DataError(f"The weights {weights!r} are zero for all kept rows. Check them.")
-        culprits = checks.listed(name for name, _ in self.gaps.most_common())
-        weightless = " or a weight of zero" * bool(self.zero_weight)
+        causes = checks.listed(name for name, _ in self.missing.most_common())
+        if self.zero_weight:
+            causes += " or a weight of zero"
         return EstimationError(
-            f"All {kept:,} rows with 0 < QPS < 1 have a missing value, in {culprits}{weightless}. "
+            f"All {kept:,} rows with 0 < QPS < 1 have a missing value, in {causes}. "
             "Fill in those values or leave those terms out."
         )
 
 
 @dataclass(frozen=True)
-class Selection:
-    """One outcome's columns at one delta."""
+class Regression:
+    """What an engine gives back."""
 
-    sieve: Sieve
-    place: int  # of the delta
+    engine: str
+    design: Design
+    estimates: Estimates
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class FitRows:
+    """Takes one fit's rows and columns from the parts of the kept rows."""
+
+    sample: QPSSample
     columns: tuple[str, ...]
-    stride: int  # every so many rows are kept for the plots; none if 0
-    instrumented: bool = True
+    qps_name: str
+    weights: str | None
+    recommendations: tuple[str, ...]
+    instrumented: bool  # False for the comparison fit that is OLS
+    plot_stride: int | None  # every so many rows are kept for the plots
+
+    def kept(self, part: ScoredRows) -> pl.DataFrame:
+        """The sample's rows with their QPS, and null for every missing value."""
+        part = part.kept_by(self.sample.rule)
+        columns = {name: normalise(part.columns[name]) for name in self.columns}
+        if self.sample.score_set is not None:
+            columns[self.qps_name] = pl.Series(part.scores[self.sample.score_set])
+        return pl.DataFrame(columns)
+
+    def usable(self, part: ScoredRows, accounting: RowAccounting) -> pl.DataFrame:
+        """The sample's rows that have no missing value and some weight."""
+        rows = self.kept(part)
+        gaps = {column.name: column.is_null().to_numpy() for column in rows if column.has_nulls()}
+        accounting.missing.update({name: int(flags.sum()) for name, flags in gaps.items()})
+        if gaps:
+            rows = rows.filter(~np.any(list(gaps.values()), axis=0))
+        if self.weights is not None:
+            weightless = floats(rows[self.weights]) == 0
+            accounting.zero_weight += int(weightless.sum())
+            if weightless.any():
+                rows = rows.filter(~weightless)
+        return rows
 
     def adapt(self, design: Design) -> Design:
-        """The comparison fits have no score, and perhaps no instrument."""
-        none = design.score.take([])
-        if self.place == ALL:
-            design = replace(design, score=none)
+        """The comparison fits have no QPS, and one has no instrument."""
+        none = design.qps.take([])
+        if self.sample.score_set is None:
+            design = replace(design, qps=none)
         if not self.instrumented:
             exogenous = design.exogenous + design.endogenous
             design = replace(design, exogenous=exogenous, endogenous=none, instruments=none)
         return design
 
-    def usable(self, piece: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
-        """The rows with no missing value and some weight."""
-        kept = self.sieve.at(piece, self.place)
-        rows = pl.DataFrame([kept[name] for name in self.columns])
-        gaps = {column.name: column.is_null().to_numpy() for column in rows if column.has_nulls()}
-        ledger.gaps.update({name: int(flags.sum()) for name, flags in gaps.items()})
-        if gaps:
-            rows = rows.filter(~np.any(list(gaps.values()), axis=0))
-        if self.sieve.weights is not None:
-            weightless = floats(rows[self.sieve.weights]) == 0
-            ledger.zero_weight += int(weightless.sum())
-            rows = rows.filter(~weightless) if weightless.any() else rows
-        return rows
+    def complete(self, design: Design, rows: pl.DataFrame) -> Design:
+        """The design of these rows as it is fitted, with their weights."""
+        weights = None if self.weights is None else floats(rows[self.weights])
+        return replace(self.adapt(design), weights=weights)
+
+    def account(self, design: Design, rows: pl.DataFrame, accounting: RowAccounting) -> None:
+        """Count the rows used on each side of the recommendation, and keep some for the plots."""
+        z = {name: floats(rows[name]) for name in self.recommendations}
+        for name, values in z.items():
+            for side in (0, 1):
+                accounting.sides[name, side] += int(np.count_nonzero(values == side))
+        if self.plot_stride is None or not design.qps.names:
+            return
+        blocks = {"outcome": design.outcome, "qps": design.qps, "treatment": design.endogenous}
+        shown = {role: block.values[:, 0] for role, block in blocks.items() if block.names}
+        for frames, columns in ((accounting.plotted, shown), (accounting.plotted_z, z)):
+            thinned = {name: values[:: self.plot_stride].copy() for name, values in columns.items()}
+            frames.append(pl.DataFrame(thinned))

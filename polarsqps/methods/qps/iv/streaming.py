@@ -8,21 +8,18 @@ from functools import partial, reduce
 from itertools import chain
 from typing import Any
 
-import numpy as np
 import polars as pl
 
-from polarsqps._utils.columns import floats
 from polarsqps._utils.errors import EngineError
 from polarsqps.formula import learn
 from polarsqps.formula.design import Designer
-from polarsqps.methods.qps.iv.fit import Estimates
-from polarsqps.methods.qps.iv.prepare import prepare, require_clusters
-from polarsqps.methods.qps.iv.rows import Ledger, Selection
+from polarsqps.methods.qps.iv.prepare import prepare
+from polarsqps.methods.qps.iv.rows import FitRows, Regression, RowAccounting
 from polarsqps.methods.qps.settings import Settings
-from polarsqps.sources.overlap import Sifted
-from polarsqps.stats.cluster_sums import as_keys, by_cluster, clustered
+from polarsqps.sources.request import KeptRows, ScoredRows
+from polarsqps.stats.covariance import MomentConditions
 from polarsqps.stats.design import Design
-from polarsqps.stats.least_squares import Solution, solve
+from polarsqps.stats.least_squares import TwoStageFit, solve
 from polarsqps.stats.moments import Moments
 
 # Values in the design matrices that are worked on at once: few enough to stay in cache, or many
@@ -42,80 +39,94 @@ def require_streamable(designer: Designer, settings: Settings) -> None:
 
 
 @dataclass(frozen=True)
-class _Reader:
-    """Turns a part into designs. It is all that a worker needs to be sent."""
+class PartReader:
+    """Turns a part of the kept rows into designs. It is all that a worker needs to be sent."""
 
     designer: Designer
-    selection: Selection
+    fit_rows: FitRows
 
-    def rows(self, piece: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
-        usable = self.selection.usable(piece, ledger)
+    @property
+    def thread_safe(self) -> bool:
+        """A term that is Python code may call the user's own function."""
+        return not self.designer.expressions
+
+    def learned_from(self, kept: KeptRows) -> PartReader:
+        """A reader whose levels and transforms are fixed over all the rows used."""
+        designer = learn.learn(self.designer, lambda work: kept.map(partial(self._on_rows, work)))
+        return replace(self, designer=designer)
+
+    def _on_rows(self, work: Callable[[pl.DataFrame], Any], part: ScoredRows) -> Any:
+        return work(self._rows(part, RowAccounting()))
+
+    def _rows(self, part: ScoredRows, accounting: RowAccounting) -> pl.DataFrame:
+        usable = self.fit_rows.usable(part, accounting)
         rows = learn.defined(self.designer, usable)
         if rows.height < usable.height:
-            ledger.gaps.update(map(self.designer.spec.vocabulary.label, self.designer.expressions))
+            label = self.designer.spec.vocabulary.label
+            accounting.missing.update(map(label, self.designer.expressions))
         return rows
 
-    def apply(self, work: Callable[[pl.DataFrame], Any], piece: pl.DataFrame) -> Any:
-        return work(self.rows(piece, Ledger()))
-
-    def designs(self, piece: pl.DataFrame, ledger: Ledger) -> Iterator[tuple[Design, pl.DataFrame]]:
-        weights = self.selection.sieve.weights
+    def designs(
+        self, part: ScoredRows, accounting: RowAccounting
+    ) -> Iterator[tuple[Design, pl.DataFrame]]:
+        """The part's usable rows in slices, each with its design."""
         values = PLAIN_VALUES if self.designer.plain else SLICE_VALUES
-        for rows in self.rows(piece, ledger).iter_slices(max(1024, values // self.designer.width)):
-            design = self.selection.adapt(self.designer.build(rows))
-            yield replace(design, weights=None if weights is None else floats(rows[weights])), rows
+        size = max(1024, values // self.designer.width)
+        for rows in self._rows(part, accounting).iter_slices(size):
+            yield self.fit_rows.complete(self.designer.build(rows), rows), rows
 
-    def moments(self, piece: pl.DataFrame) -> tuple[list[Moments], Ledger]:
-        ledger = Ledger()
-        some = []
-        for design, rows in self.designs(piece, ledger):
-            ledger.observe(design, rows, self.selection)
-            some.append(Moments.of(design))
-        return [reduce(Moments.merge, some)] if some else [], ledger
+    def moments(self, part: ScoredRows) -> tuple[Moments | None, RowAccounting]:
+        accounting, slices = RowAccounting(), []
+        for design, rows in self.designs(part, accounting):
+            self.fit_rows.account(design, rows, accounting)
+            slices.append(Moments.of(design))
+        return (reduce(Moments.merge, slices) if slices else None), accounting
 
-    def robust(self, solution: Solution, piece: pl.DataFrame) -> Any:
-        return sum(solution.robust(design) for design, _ in self.designs(piece, Ledger()))
-
-    def cells(
-        self, solution: Solution, names: tuple[str, ...], piece: pl.DataFrame
-    ) -> list[pl.DataFrame]:
-        """Sums for each cluster, or each pair of clusters."""
-        sums = []
-        for design, rows in self.designs(piece, Ledger()):
-            keys = as_keys(map(rows.get_column, names))
-            sums.append(
-                by_cluster(solution.scores(design).hstack(keys), [key.name for key in keys])
-            )
-        return sums
+    def on_conditions(
+        self,
+        fit: TwoStageFit,
+        cluster: tuple[str, ...],
+        work: Callable[[MomentConditions], Any],
+        part: ScoredRows,
+    ) -> list[Any]:
+        """Apply `work` to the moment conditions of each slice."""
+        return [
+            work(fit.conditions(design, [rows[name] for name in cluster]))
+            for design, rows in self.designs(part, RowAccounting())
+        ]
 
 
 def fit_streaming(
-    designer: Designer, selection: Selection, sifted: Sifted, settings: Settings, ledger: Ledger
-) -> tuple[Design, Estimates, list[str]]:
-    parts, reader = sifted.parts, _Reader(designer, selection)
-    reader = replace(
-        reader, designer=learn.learn(designer, lambda work: parts.map(partial(reader.apply, work)))
+    designer: Designer,
+    fit_rows: FitRows,
+    kept: KeptRows,
+    settings: Settings,
+    accounting: RowAccounting,
+) -> Regression:
+    """Run the regression, and count its rows in `accounting`."""
+    require_streamable(designer, settings)
+    reader = PartReader(designer, fit_rows).learned_from(kept)
+    moments = _first_pass(reader, kept, accounting)
+    outline, notes = prepare(moments.outline, groups=[], saturate=False)
+    fit = solve(moments, outline)
+
+    def second_pass(work: Callable[[MomentConditions], Any]) -> Iterator[Any]:
+        on_part = partial(reader.on_conditions, fit, settings.cluster, work)
+        return chain.from_iterable(kept.map(on_part, reader.thread_safe))
+
+    estimates = fit.estimates(
+        settings.cov, second_pass, ways=len(settings.cluster), spill_rows=outline.rows
     )
-    safe = not designer.expressions  # otherwise a term may call the user's own function
+    return Regression("streaming", outline, estimates, notes)
+
+
+def _first_pass(reader: PartReader, kept: KeptRows, accounting: RowAccounting) -> Moments:
     moments = None
-    for some, more_rows in parts.map(reader.moments, safe):
-        ledger.add(more_rows)
-        for more in some:
+    for more, more_accounting in kept.map(reader.moments, reader.thread_safe):
+        accounting.merge(more_accounting)
+        if more is not None:
             moments = more if moments is None else moments.merge(more)
     if moments is None:
-        raise ledger.nothing_left(int(sifted.tallies.kept[selection.place]), settings.weights)
-    outline, notes = prepare(moments.outline, [], saturate=False)
-    solution = solve(moments, outline)
-    counts: tuple[int, ...] = ()
-    if settings.cov == "unadjusted":
-        meats = solution.plain
-    elif settings.cov == "robust":
-        meats = np.asarray(sum(parts.map(partial(reader.robust, solution), safe)))
-    else:
-        cells = chain.from_iterable(
-            parts.map(partial(reader.cells, solution, settings.cluster), safe)
-        )
-        shape = len(solution.residuals), solution.pairs
-        meats, counts = clustered(cells, len(settings.cluster), outline.rows, *shape)
-        require_clusters(counts)
-    return outline, solution.estimates(meats, counts), notes
+        counts = kept.totals.counts[reader.fit_rows.sample.rule]
+        raise accounting.nothing_left(counts.kept, reader.fit_rows.weights)
+    return moments

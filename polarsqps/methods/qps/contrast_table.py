@@ -1,0 +1,181 @@
+"""What `balance` and `counterfactual` share: formulas of the form "columns ~ z | qps(...)"."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+from formulaic.parser.types import Term
+
+from polarsqps._utils import checks
+from polarsqps._utils.arrays import Floats
+from polarsqps._utils.columns import floats, normalise
+from polarsqps._utils.errors import (
+    DataError,
+    DiagnosticWarning,
+    EngineError,
+    EstimationError,
+    FormulaError,
+    warn,
+)
+from polarsqps.formula import learn
+from polarsqps.formula.design import Designer
+from polarsqps.formula.parse import Specification
+from polarsqps.methods.qps.cluster_notes import cluster_notes
+from polarsqps.methods.qps.contrasts import ContrastRows, Contrasts
+from polarsqps.methods.qps.monitor import ReplayMonitor
+from polarsqps.methods.qps.samples import NO_CONTROL, QPSSample, qps_samples, score_sets
+from polarsqps.methods.qps.settings import Settings
+from polarsqps.methods.qps.specify import decision_columns, specify, table_columns
+from polarsqps.sources.overlap import ScoreCounts
+from polarsqps.sources.request import KeptRows, RowRequest, ScoredRows
+from polarsqps.sources.scorers import OWN_ANSWER, ColumnScorer
+from polarsqps.sources.table import Table
+from polarsqps.stats.covariance import COVARIANCES, FittedRows, MomentConditions
+
+# Gives (columns, rows) for a part of the table.
+PartColumns = Callable[[ScoredRows], Floats]
+
+
+@dataclass(frozen=True)
+class ContrastTable:
+    """Every row of the table with its scores, for comparing the two sides of a recommendation."""
+
+    spec: Specification
+    schema: pl.Schema
+    settings: Settings
+    z: str
+    samples: list[QPSSample]  # one for each delta
+    kept: KeptRows
+    notes: list[str] = field(default_factory=list)
+
+    def counts(self, sample: QPSSample) -> ScoreCounts:
+        return self.kept.totals.counts[sample.rule]
+
+    def recommendations(self, part: ScoredRows) -> Floats:
+        """z, with NaN for a row that lacks it or a cluster."""
+        z = floats(part.columns[self.z])
+        if ((z != 0) & (z != 1) & ~np.isnan(z)).any():
+            raise DataError(f"The recommendation {self.z!r} must be 0 or 1, or Boolean. Recode it.")
+        for name in self.settings.cluster:
+            z = np.where(normalise(part.columns[name]).is_null().to_numpy(), np.nan, z)
+        return z
+
+    def contrast_rows(self, values: Floats, part: ScoredRows, sample: QPSSample) -> ContrastRows:
+        qps = None if sample.score_set is None else part.scores[sample.score_set]
+        return ContrastRows(values, self.recommendations(part), qps)
+
+    def fit(self, values: PartColumns, samples: Sequence[QPSSample]) -> list[Contrasts]:
+        """Regress some columns on z in each sample, in one pass."""
+
+        def sums(part: ScoredRows) -> list[Floats]:
+            columns = values(part)
+            return [self.contrast_rows(columns, part, sample).sums() for sample in samples]
+
+        return [Contrasts.solve(some) for some in np.sum(list(self.kept.map(sums)), axis=0)]
+
+    def influence(
+        self, fit: Contrasts, values: Floats, part: ScoredRows, sample: QPSSample
+    ) -> Floats:
+        """(columns, rows): each row's share of the error of each of a fit's estimates."""
+        return fit.influence(self.contrast_rows(values, part, sample))
+
+    def left_side(self, term: Term, part: ScoredRows) -> pl.Series:
+        """The values of a term on the left of the formula, with null for missing."""
+        vocabulary, label = self.spec.vocabulary, self.spec.vocabulary.label(term)
+        names = dict.fromkeys(vocabulary.references[w].column for w in vocabulary.words([term]))
+        if len(term.factors) > 1 or any(name not in part.columns for name in names):
+            raise FormulaError(f"{label!r} cannot stand on the left. Compute it as a column first.")
+        rows = pl.DataFrame([normalise(part.columns[name]) for name in names])
+        plain = str(term) in vocabulary.references
+        values = (rows.to_series() if plain else self._transformed(term, rows)).alias(label)
+        checks.require_finite(values)
+        return values
+
+    def _transformed(self, term: Term, rows: pl.DataFrame) -> pl.Series:
+        present = rows.select(pl.all_horizontal(pl.all().is_not_null())).to_series()
+        if not present.any():
+            return pl.Series([None] * rows.height)
+        alone = replace(self.spec, exogenous=(), endogenous=(), instruments=())
+        designer = Designer(alone, term, self.schema)
+        try:
+            found = learn.values_of(designer, term.factors[0].expr, rows.filter(present))
+        except EngineError:
+            label = self.spec.vocabulary.label(term)
+            raise FormulaError(
+                f"{label} depends on other rows. Compute it as a column first."
+            ) from None
+        positions = pl.select(pl.when(present).then(present.cum_sum() - 1)).to_series()
+        return normalise(pl.Series(found.iloc[:, 0].tolist(), strict=False)).gather(positions)
+
+    def covariance(self, influence: PartColumns, estimates: int) -> Floats:
+        """Of estimates whose errors are the sums of `influence` over the rows."""
+
+        def conditions(part: ScoredRows) -> MomentConditions:
+            labels = [normalise(part.columns[name]) for name in self.settings.cluster]
+            return MomentConditions(influence(part), np.ones((1, len(part))), labels)
+
+        rows = FittedRows(
+            lambda work: self.kept.map(lambda part: work(conditions(part))),
+            pairs=[(0, 0)],
+            instruments=estimates,
+            equations=1,
+            ways=len(self.settings.cluster),
+            spill_rows=self.kept.totals.rows,
+        )
+        (covariance,), clusters = COVARIANCES[self.settings.cov](rows)
+        self.notes.extend(cluster_notes(clusters, covariance))
+        return np.asarray(covariance)
+
+
+@contextmanager
+def contrast_table(
+    table: Table,
+    formula: str,
+    settings: Settings,
+    scope: dict[str, Any],
+    more_columns: tuple[str, ...] = (),
+) -> Iterator[ContrastTable]:
+    """Score the table and hold its rows. The warnings are given when the block ends."""
+    spec, plan = specify(table, formula, scope, settings, numeric_outcomes=False)
+    candidates = decision_columns(spec, table.schema).recommendations
+    if spec.endogenous or len(spec.exogenous) != 2 or len(candidates) != 1:
+        raise FormulaError(
+            "After the ~ comes the recommendation alone, one column of zeros and ones, as in "
+            '"w1 + w2 ~ z | qps(model, delta=0.1)". For controls, use iv.'
+        )
+    samples = qps_samples(plan)
+    request = RowRequest(
+        columns=tuple(
+            dict.fromkeys([*table_columns(spec, settings, *spec.outcomes), *more_columns])
+        ),
+        score_sets=score_sets(samples) if plan is None else (*score_sets(samples), OWN_ANSWER),
+        rules=tuple(sample.rule for sample in [*samples, NO_CONTROL]),
+        monitor=None if plan is None else ReplayMonitor(candidates),
+    )
+    scorer = ColumnScorer(spec.qps.name) if plan is None else table.scorer(plan, own_answer=True)
+    with table.select(request, scorer) as kept:
+        checks.require_rows(kept.totals.rows)
+        scored = ContrastTable(spec, table.schema, settings, candidates[0], samples, kept)
+        _note_empty_samples(scored)
+        yield scored
+        for note in dict.fromkeys(scored.notes):
+            warn(note)
+        for message in [] if plan is None else kept.totals.monitor.replay.warnings():
+            scored.notes.append(message)
+            warn(message, DiagnosticWarning)
+
+
+def _note_empty_samples(scored: ContrastTable) -> None:
+    """A delta that keeps no row is noted, unless no delta keeps any."""
+    for sample in scored.samples:
+        try:
+            sample.require_rows(scored.counts(sample))
+        except EstimationError as error:
+            scored.notes.append(str(error))
+    if len(scored.notes) == len(scored.samples):
+        raise EstimationError(scored.notes[0])

@@ -1,0 +1,73 @@
+"""Two-stage least squares by linearmodels, for rows that are all in memory."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from linearmodels.iv import IV2SLS
+
+from polarsqps._utils.arrays import Floats
+from polarsqps.stats.covariance import sandwich
+from polarsqps.stats.design import Block, Design
+from polarsqps.stats.least_squares import Estimates, require_relevance
+from polarsqps.stats.orthonormal import orthonormal
+
+
+def fit_orthonormalised(design: Design, cov: str) -> Estimates:
+    """The main equation's estimates, with no small-sample correction.
+
+    linearmodels inverts cross-products, so it is given orthonormal columns, and its estimates are
+    turned back into those of the terms as written.
+    """
+    controls, weights = design.controls, design.weights
+    split = len(controls.names)
+    x = orthonormal(controls + design.endogenous, weights=weights, intercept=design.intercept)
+    instruments = None
+    if design.instruments.names:
+        z = orthonormal(controls + design.instruments, weights=weights, intercept=design.intercept)
+        instruments = z.columns[:, split:]
+        shares = np.ones(design.rows) if weights is None else weights
+        require_relevance(design, (z.columns.T * (shares / shares.sum())) @ x.columns)
+    origin = design.outcome.values.mean() if design.intercept else 0.0
+    result = _iv2sls(
+        design,
+        cov,
+        dependent=design.outcome.values - origin,
+        exog=_unless_empty(x.columns[:, :split]),
+        endog=_unless_empty(x.columns[:, split:]),
+        instruments=instruments,
+    )
+    values = x.transform @ result.params.to_numpy()
+    values[0] += origin
+    clusters = () if design.clusters is None else tuple((design.clusters.max(axis=0) + 1).tolist())
+    return Estimates(design.terms, values, sandwich(x.transform, result.cov.to_numpy()), clusters)
+
+
+def fit_as_written(design: Design, cov: str) -> Any:
+    """linearmodels' own result for the user's columns."""
+    return _iv2sls(
+        design,
+        cov,
+        dependent=_as_frame(design.outcome),
+        exog=_as_frame(design.controls),
+        endog=_as_frame(design.endogenous),
+        instruments=_as_frame(design.instruments),
+    )
+
+
+def _unless_empty(values: Floats) -> Floats | None:
+    return values if values.shape[1] else None
+
+
+def _as_frame(block: Block) -> pd.DataFrame | None:
+    return pd.DataFrame(block.values, columns=block.names) if block.names else None
+
+
+def _iv2sls(design: Design, cov: str, **columns: Any) -> Any:
+    clusters = {} if design.clusters is None else {"clusters": design.clusters}
+    # On the side, linearmodels works out statistics that a perfect fit leaves undefined.
+    with np.errstate(all="ignore"):
+        model = IV2SLS(**columns, weights=design.weights)
+        return model.fit(cov_type=cov, debiased=False, **clusters)

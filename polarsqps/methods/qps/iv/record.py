@@ -1,0 +1,138 @@
+"""Everything that is known of one fit, as plain data for its result, summary, table and plots."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+
+from polarsqps.stats.inference import normal_inference
+
+if TYPE_CHECKING:
+    from polarsqps.methods.qps.settings import Settings
+    from polarsqps.stats.design import Design
+    from polarsqps.stats.least_squares import Estimates
+
+POPULATION_SCHEMA = pl.Schema(
+    {"input": pl.String(), "weighted_mean": pl.Float64(), "table_mean": pl.Float64()}
+)
+
+
+@dataclass(frozen=True)
+class RowCounts:
+    """Every row is counted once, under the first field after `total` that applies to it."""
+
+    total: int
+    score_0: int
+    score_1: int
+    missing: int
+    zero_weight: int
+    used: int
+
+
+@dataclass(frozen=True)
+class SimulationFacts:
+    """How a fit's scores were simulated."""
+
+    delta: float
+    draws: int | None  # None where the score is exact
+    seed: int
+    moved: Mapping[str, float]  # each with its scale
+    fixed: Mapping[str, str]  # each with the reason
+    atoms: Mapping[str, tuple[float, ...]]
+    path: str  # how the model was evaluated
+
+
+@dataclass(frozen=True)
+class PlotRows:
+    """Some of a fit's rows, with the recommendation of each."""
+
+    columns: pl.DataFrame
+    z: pl.Series
+
+    def on_side(self, side: int) -> pl.DataFrame:
+        return self.columns.filter(self.z == side)
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The checks of a fit's design. One that could not run is None."""
+
+    recommendation: str | None = None  # the column that was taken for z
+    replay_mismatch: float | None = None
+    replay_p_value: float | None = None
+    n_recommended: int | None = None
+    n_not_recommended: int | None = None
+    enough_draws: bool | None = None
+    population: pl.DataFrame = field(default_factory=POPULATION_SCHEMA.to_frame)
+    warnings: tuple[str, ...] = ()
+    used_rows: PlotRows | None = None  # the columns "outcome", "qps" and perhaps "treatment"
+    input_rows: PlotRows | None = None  # the model's numeric inputs
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    formula: str
+    qps_name: str
+    settings: Settings  # with the engine that was used
+    design: Design
+    estimates: Estimates
+    treatments: tuple[str, ...]  # none where the formula does not single them out
+    counts: RowCounts
+    simulation: SimulationFacts | None  # None where the scores were a column
+    comparison: str | None = None  # which of the paper's comparison fits this is
+    problem: str | None = None  # why there is no estimate
+    notes: tuple[str, ...] = ()
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+
+    @property
+    def outcome(self) -> str:
+        return self.design.outcome.names[0]
+
+    @property
+    def delta(self) -> float | None:
+        return None if self.simulation is None else self.simulation.delta
+
+    def labels(self) -> list[pl.Expr]:
+        """The first columns of `tidy()` and `glance()`."""
+        return [
+            pl.lit(self.outcome).alias("outcome"),
+            pl.lit(self.delta, pl.Float64).alias("delta"),
+        ]
+
+    def tidy(self) -> pl.DataFrame:
+        estimates = self.estimates
+        variances = np.diag(estimates.covariance)
+        table = normal_inference(estimates.values, variances, self.settings.level)
+        return table.select(*self.labels(), pl.Series("term", estimates.terms), pl.all())
+
+    def effects(self) -> list[dict[str, Any]]:
+        """The treatments' rows of `tidy()`. In OLS any term may be the treatment."""
+        rows = self.tidy().to_dicts()
+        if self.treatments:
+            return [row for row in rows if row["term"] in self.treatments]
+        first = 1 if self.design.intercept else 0
+        return rows[first : len(self.design.exogenous.names)]
+
+    def first_stages(self) -> list[FitRecord]:
+        """The regression of each treatment on the instruments and controls."""
+        design, none = self.design, self.design.endogenous.take([])
+        return [
+            replace(
+                self,
+                design=replace(
+                    design,
+                    outcome=design.endogenous.take([position]),
+                    exogenous=design.exogenous + design.instruments,
+                    endogenous=none,
+                    instruments=none,
+                ),
+                estimates=estimates,
+                treatments=design.instruments.names,
+                diagnostics=Diagnostics(),
+            )
+            for position, estimates in enumerate(self.estimates.first_stages)
+        ]

@@ -1,0 +1,83 @@
+"""The row of `glance()`, and the table for publication."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+
+from polarsqps.methods.qps.iv.record import POPULATION_SCHEMA, FitRecord
+from polarsqps.report.tables import Estimate, PublicationTable
+
+Heading = tuple[str, str]  # a column's group, and its own name
+
+
+def glance_row(record: FitRecord) -> pl.DataFrame:
+    counts, simulation, diagnostics = record.counts, record.simulation, record.diagnostics
+    names = pl.List(pl.String)
+    return pl.select(
+        *record.labels(),
+        method=pl.lit("2SLS" if record.design.endogenous.names else "OLS"),
+        nobs=pl.lit(counts.used, pl.Int64),
+        n_total=pl.lit(counts.total, pl.Int64),
+        n_score_0=pl.lit(counts.score_0, pl.Int64),
+        n_score_1=pl.lit(counts.score_1, pl.Int64),
+        n_missing=pl.lit(counts.missing, pl.Int64),
+        n_zero_weight=pl.lit(counts.zero_weight, pl.Int64),
+        cov=pl.lit(record.settings.cov),
+        n_clusters=pl.lit(min(record.estimates.clusters, default=None), pl.Int64),
+        engine=pl.lit(record.settings.engine),
+        level=pl.lit(record.settings.level),
+        draws=pl.lit(simulation and simulation.draws, pl.Int64),
+        seed=pl.lit(simulation and simulation.seed, pl.UInt64),
+        moved=pl.Series([simulation and list(simulation.moved)], dtype=names),
+        fixed=pl.Series([simulation and list(simulation.fixed)], dtype=names),
+        first_stage_f=pl.lit(record.estimates.first_stage_f, pl.Float64),
+        replay_mismatch=pl.lit(diagnostics.replay_mismatch, pl.Float64),
+        replay_p_value=pl.lit(diagnostics.replay_p_value, pl.Float64),
+        n_recommended=pl.lit(diagnostics.n_recommended, pl.Int64),
+        n_not_recommended=pl.lit(diagnostics.n_not_recommended, pl.Int64),
+        enough_draws=pl.lit(diagnostics.enough_draws, pl.Boolean),
+        population=pl.Series(
+            [diagnostics.population.to_dicts()], dtype=pl.List(pl.Struct(POPULATION_SCHEMA))
+        ),
+        comparison=pl.lit(record.comparison, pl.String),
+        problem=pl.lit(record.problem, pl.String),
+    )
+
+
+def publication_table(records: Sequence[FitRecord]) -> PublicationTable:
+    """As Table 4 of Narita and Yata (2021): a column for each delta, a panel for each outcome."""
+    shown = [record for record in records if not (record.comparison and record.problem)]
+    headings = list(dict.fromkeys(map(_heading, shown)))
+    rows = []
+    for outcome in dict.fromkeys(record.outcome for record in shown):
+        panel = {_heading(record): record for record in shown if record.outcome == outcome}
+        for section in (_first_stage_cells, _effect_cells, _count_cells):
+            cells = {heading: section(record) for heading, record in panel.items()}
+            for label in dict.fromkeys(label for column in cells.values() for label in column):
+                rows.append((outcome, label, [cells.get(h, {}).get(label) for h in headings]))
+    note = f"{shown[0].settings.cov.capitalize()} standard errors in parentheses."
+    return PublicationTable(headings, rows, note)
+
+
+def _heading(record: FitRecord) -> Heading:
+    if record.comparison:
+        return "", record.comparison[0].upper() + record.comparison[1:]
+    return "With the score", record.qps_name if record.delta is None else f"δ = {record.delta:g}"
+
+
+def _first_stage_cells(record: FitRecord) -> dict[str, Any]:
+    rows = [row for stage in record.first_stages() for row in stage.effects()]
+    if len(rows) == 1:
+        return {"First stage": Estimate(rows[0])}
+    return {f"First stage: {row['term']} on {row['outcome']}": Estimate(row) for row in rows}
+
+
+def _effect_cells(record: FitRecord) -> dict[str, Any]:
+    return {row["term"]: Estimate(row) for row in record.effects()}
+
+
+def _count_cells(record: FitRecord) -> dict[str, Any]:
+    return {"Observations": f"{record.counts.used:,}"}

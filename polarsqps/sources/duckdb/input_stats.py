@@ -1,0 +1,100 @@
+"""The inputs' statistics over a whole table, worked out inside DuckDB."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polarsqps._utils import checks
+from polarsqps.simulation.column_stats import FEW, ColumnStats, as_stored
+from polarsqps.simulation.input_stats import InputStats
+from polarsqps.sources.duckdb.names import quote
+from polarsqps.sources.duckdb.screening import literal, number
+
+# With more distinct values than this, some are enough to tell what a column holds.
+MOST_DISTINCT = 10_000
+
+
+class _Aggregates(NamedTuple):
+    """What is asked of DuckDB for one column: first as SQL, and then as its answers."""
+
+    has_gaps: Any
+    distinct: Any = "NULL"  # an estimate, and only if the first rows left the question open
+    present: Any = "0"
+    finite: Any = "0"
+    mean: Any = "0"  # about the mean of the first rows, so that no digits are lost
+    variance: Any = "0"
+
+
+class _Column:
+    """One input, whose statistics so far are those of the first rows."""
+
+    def __init__(self, name: str, stats: ColumnStats, atoms: Sequence[float]) -> None:
+        self.name, self.stats, self.origin = name, stats, stats.mean
+        self.numeric = checks.holds_numbers(stats.dtype)
+        self.value = number(name) if self.numeric else quote(name)
+        self.is_missing = f"{self.value} IS NULL"
+        if atoms:
+            listed = ", ".join(map(literal, as_stored(atoms, stats.dtype)))
+            self.value = f"(CASE WHEN {self.value} NOT IN ({listed}) THEN {self.value} END)"
+
+    def aggregates(self) -> _Aggregates:
+        value, sql = self.value, _Aggregates(has_gaps=f"bool_or({self.is_missing})")
+        if len(self.stats.distinct) <= FEW if self.numeric else self.stats.spells_numbers:
+            sql = sql._replace(distinct=f"approx_count_distinct({value})")
+        if not self.numeric:
+            return sql
+        shifted = f"(CASE WHEN isfinite({value}) THEN {value} - {literal(self.origin)} END)"
+        return sql._replace(
+            present=f"count({value})",
+            finite=f"count({shifted})",
+            mean=f"avg({shifted})",
+            variance=f"var_pop({shifted})",
+        )
+
+    def distinct_values(self, rows: Any, estimate: int) -> pl.Series:
+        """If they are too many to list, a sample of them stands in."""
+        rows = rows.filter(f"{self.value} IS NOT NULL")
+        if estimate > MOST_DISTINCT:
+            rows = rows.filter(f"hash({quote(self.name)}) % {1 + estimate // 1000} = 0")
+        return to_frame(rows.distinct()).to_series()
+
+
+def complete_stats(
+    stats: InputStats,
+    atoms: Mapping[str, Sequence[float]],
+    relation: Any,
+    select: Mapping[str, str],
+) -> None:
+    """Extend statistics of the first rows to the whole relation.
+
+    Args:
+        select: The SQL that selects each column.
+    """
+    columns = [_Column(name, one, atoms.get(name, ())) for name, one in stats.profiles.items()]
+    queries = [sql for column in columns for sql in column.aggregates()]
+    ((rows, *answers),) = relation.aggregate(", ".join(["count(*)", *queries])).fetchall()
+    width = len(_Aggregates._fields)
+    found = [_Aggregates(*answers[at : at + width]) for at in range(0, len(answers), width)]
+
+    all_inputs = ", ".join(select[column.name] for column in columns)
+    for column, answer in zip(columns, found, strict=True):
+        if answer.finite < answer.present:
+            checks.require_finite(pl.Series(column.name, [np.inf]))
+        if answer.has_gaps and not column.stats.has_gaps:
+            stats.add(to_frame(relation.filter(column.is_missing).project(all_inputs).limit(1)))
+    for column, answer in zip(columns, found, strict=True):
+        if answer.distinct is not None or column.stats.dtype == pl.Categorical:
+            alone = relation.project(select[column.name])
+            column.stats.add(column.distinct_values(alone, answer.distinct or 0))
+        mean = column.origin + (answer.mean or 0)
+        squares = answer.present * (answer.variance or 0)
+        column.stats.without_moments().include(answer.present, mean, squares)
+    stats.rows = rows
+
+
+def to_frame(relation: Any) -> pl.DataFrame:
+    return pl.DataFrame(relation.to_arrow_table())

@@ -1,0 +1,158 @@
+"""What a fit asks of a table, and what it gets back."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import polars as pl
+
+from polarsqps._utils import checks
+from polarsqps._utils.arrays import Flags, Indices
+from polarsqps._utils.columns import floats
+from polarsqps._utils.errors import DataError
+from polarsqps.sources.overlap import KeepRule, ScoreCounts
+from polarsqps.sources.scorers import ScoreSets
+
+R = TypeVar("R")
+
+
+class Monitor(Protocol):
+    """Sees every row as it is scored, kept or not. It can be pickled, and copies of it merge."""
+
+    @property
+    def recommendations(self) -> Sequence[str]:
+        """The columns that it compares with the model's answers."""
+
+    def add(self, batch: pl.DataFrame, scores: ScoreSets) -> None: ...
+
+    def add_settled(self, column: str, *, rows: int, mismatches: int, not_binary: int) -> None:
+        """Take a database's counts for rows whose answer it settled, and so never sent."""
+
+    def merge(self, later: Any) -> None: ...
+
+
+@dataclass(frozen=True)
+class ScoredRows:
+    """Some rows of the table, with their scores."""
+
+    columns: pl.DataFrame
+    scores: ScoreSets
+
+    def __len__(self) -> int:
+        return self.columns.height
+
+    def where(self, wanted: Flags) -> ScoredRows:
+        if wanted.all():
+            return self
+        scores = {name: values[wanted] for name, values in self.scores.items()}
+        return ScoredRows(self.columns.filter(wanted), scores)
+
+    def take(self, rows: Indices) -> ScoredRows:
+        scores = {name: values[rows] for name, values in self.scores.items()}
+        return ScoredRows(self.columns[rows], scores)
+
+    def __add__(self, later: ScoredRows) -> ScoredRows:
+        scores = {name: np.append(self.scores[name], later.scores[name]) for name in self.scores}
+        return ScoredRows(pl.concat([self.columns, later.columns], rechunk=True), scores)
+
+    def kept_by(self, rule: KeepRule) -> ScoredRows:
+        return self.where(rule.keeps(self.scores, len(self)))
+
+
+@dataclass
+class ScanTotals:
+    """What a pass over the table adds up: each rule's counts, and the monitor's sums."""
+
+    counts: dict[KeepRule, ScoreCounts]
+    monitor: Any  # a `Monitor`, or None
+
+    def merge(self, later: ScanTotals) -> None:
+        for rule, counts in later.counts.items():
+            self.counts[rule] += counts
+        if self.monitor is not None:
+            self.monitor.merge(later.monitor)
+
+    @property
+    def rows(self) -> int:
+        return next(iter(self.counts.values())).total
+
+
+@dataclass(frozen=True)
+class RowRequest:
+    """Asks for some columns and sets of scores, in the rows that at least one rule keeps."""
+
+    columns: tuple[str, ...]
+    score_sets: tuple[str, ...]
+    rules: tuple[KeepRule, ...]
+    weights: str | None = None  # a column that must not be negative
+    monitor: Monitor | None = None  # one that has seen no row yet
+
+    def no_totals(self) -> ScanTotals:
+        return ScanTotals(dict.fromkeys(self.rules, ScoreCounts()), copy.deepcopy(self.monitor))
+
+    def check(self, batch: pl.DataFrame) -> None:
+        """Refuse infinite values and negative weights, whether or not their rows are kept."""
+        for name in self.columns:
+            if name in batch:
+                checks.require_finite(batch[name])
+        if self.weights in self.columns and (floats(batch[str(self.weights)]) < 0).any():
+            raise DataError(
+                f"The weights {self.weights!r} include negative values. Correct or drop those rows."
+            )
+
+    def keep(self, batch: pl.DataFrame, scores: ScoreSets, totals: ScanTotals) -> pl.DataFrame:
+        """Add a batch to the totals, and pack its kept rows in a frame that `unpack` reads."""
+        self.check(batch)
+        if totals.monitor is not None:
+            totals.monitor.add(batch, scores)
+        flags = [rule.keeps(scores, batch.height) for rule in self.rules]
+        for rule, kept in zip(self.rules, flags, strict=True):
+            totals.counts[rule] += rule.count(scores, kept)
+        columns = [batch[name] for name in self.columns]
+        columns += [pl.Series(scores[name]) for name in self.score_sets]
+        packed = pl.DataFrame([column.alias(str(k)) for k, column in enumerate(columns)])
+        wanted = reduce(np.logical_or, flags)
+        return packed if wanted.all() else packed.filter(wanted)
+
+    def unpack(self, packed: pl.DataFrame) -> ScoredRows:
+        series, split = packed.get_columns(), len(self.columns)
+        columns = [column.alias(name) for name, column in zip(self.columns, series, strict=False)]
+        scores = dict(zip(self.score_sets, map(floats, series[split:]), strict=True))
+        return ScoredRows(pl.DataFrame(columns), scores)
+
+
+class Parts(Protocol):
+    """Frames that lie in pieces, here or on other machines."""
+
+    def map(self, work: Callable[[pl.DataFrame], R], thread_safe: bool = False) -> Iterator[R]:
+        """Apply `work` to each piece, and give the results in order."""
+
+
+@dataclass(frozen=True)
+class KeptRows:
+    """A table's answer to a `RowRequest`."""
+
+    request: RowRequest
+    totals: ScanTotals
+    parts: Parts
+
+    def map(self, work: Callable[[ScoredRows], R], thread_safe: bool = False) -> Iterator[R]:
+        """Apply `work` to each part of the rows, and give the results in order.
+
+        Args:
+            thread_safe: Whether `work` may run on several threads at once.
+        """
+        return self.parts.map(partial(_on_unpacked, self.request, work), thread_safe)
+
+    def collect(self) -> ScoredRows:
+        """All the rows, in memory."""
+        return self.request.unpack(pl.concat(self.parts.map(pl.DataFrame.rechunk)))
+
+
+def _on_unpacked(request: RowRequest, work: Callable[[ScoredRows], R], packed: pl.DataFrame) -> R:
+    return work(request.unpack(packed))

@@ -1,0 +1,161 @@
+"""Where a fit's scores come from: a simulation, or a column of the table."""
+
+from __future__ import annotations
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Iterable
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polarsqps._utils.arrays import Floats, Indices
+from polarsqps._utils.columns import floats
+from polarsqps._utils.errors import DataError
+from polarsqps._utils.progress import Progress
+from polarsqps.models.plan import Plan
+from polarsqps.simulation.input_stats import InputStats
+from polarsqps.simulation.layout import Layout
+from polarsqps.simulation.screening import Outline
+
+# Sets of scores by name, each with a value for every row of a batch and NaN for none.
+ScoreSets = dict[str, Floats]
+ScoredBatches = Generator[tuple[pl.DataFrame, ScoreSets], None, None]
+
+# The name of the set that holds the model's answer at each row itself.
+OWN_ANSWER = "own answer"
+# The name of the set that the user gave as a column.
+GIVEN = "given"
+
+# polars can stop a lazy query only between batches, so none should take much longer than this.
+BATCH_SECONDS = 0.25
+FIRST_DRAWS = 1 << 14
+
+
+class Screening(NamedTuple):
+    """What a database needs to find the rows whose every score is 0, or 1."""
+
+    outline: Outline
+    layout: Layout
+    delta: float  # the widest
+
+
+class Scorer(ABC):
+    """Gives named sets of scores for batches of rows. It can be pickled, to be sent to workers."""
+
+    columns: list[str]  # those that it reads
+    first_batch: int | None = None  # rows to begin with, or None if scoring takes no time
+
+    @abstractmethod
+    def scores(self, batch: pl.DataFrame, positions: Indices, progress: Progress) -> ScoreSets:
+        """The scores of the rows that stand at these positions in the table."""
+
+    def progress(self, rows: int | None = None) -> Progress:
+        """A progress bar for so many rows, or for the whole table."""
+        return Progress(0, show=False)
+
+    def progress_per_row(self) -> int:
+        return 0
+
+    def check(self, rows: pl.DataFrame) -> None:  # noqa: B027
+        """Look over some rows before they are cut into batches."""
+
+    def screening(self) -> Screening | None:
+        return None
+
+
+class ColumnScorer(Scorer):
+    """One set of scores, named `GIVEN`, which is a column of the table."""
+
+    def __init__(self, column: str) -> None:
+        self.columns = [column]
+
+    def scores(self, batch: pl.DataFrame, positions: Indices, progress: Progress) -> ScoreSets:
+        (column,) = self.columns
+        values = floats(batch[column])
+        if len(outside := values[(values < 0) | (values > 1)]):
+            raise DataError(
+                f"The score column {column!r} holds {float(outside[0])!r}, which is outside "
+                "[0, 1]. Pass a column of probabilities, such as the one that simulate adds."
+            )
+        return {GIVEN: values}
+
+
+class SimulatedScorer(Scorer):
+    """The QPS at each delta, under the name `at_delta(delta)`, and `OWN_ANSWER` if it is wanted."""
+
+    def __init__(self, plan: Plan, stats: InputStats, own_answer: bool = False) -> None:
+        self._plan, self._stats, self._own_answer = plan, stats, own_answer
+        self.simulator = plan.ready(stats)
+        self.columns = plan.columns
+        self.first_batch = max(1, FIRST_DRAWS // plan.options.draws)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A simulator holds locks and compiled tables, so each worker builds its own."""
+        return type(self), (self._plan, self._stats, self._own_answer)
+
+    def scores(self, batch: pl.DataFrame, positions: Indices, progress: Progress) -> ScoreSets:
+        names = map(at_delta, self._plan.options.deltas)
+        sets = dict(zip(names, self.simulator.scores(batch, positions, progress), strict=True))
+        if self._own_answer:
+            sets[OWN_ANSWER] = self.simulator.own_answers(batch)
+        return sets
+
+    def progress(self, rows: int | None = None) -> Progress:
+        return self.simulator.progress(rows)
+
+    def progress_per_row(self) -> int:
+        return len(self._plan.options.deltas)
+
+    def check(self, rows: pl.DataFrame) -> None:
+        self.simulator.check_ids(rows)
+
+    def screening(self) -> Screening | None:
+        outline = self.simulator.evaluator.outline()
+        if outline is None:
+            return None
+        return Screening(outline, self.simulator.layout, max(self._plan.options.deltas))
+
+
+def at_delta(delta: float) -> str:
+    """The name of the set that holds the QPS at this delta."""
+    return f"delta {delta!r}"
+
+
+def score_in_batches(
+    pieces: Iterable[pl.DataFrame],
+    scorer: Scorer,
+    *,
+    rows: int | None = None,
+    start: int = 0,
+    position_column: str | None = None,
+    quiet: bool = False,
+) -> ScoredBatches:
+    """Score the pieces of a table in batches that each take a moment.
+
+    Args:
+        rows: How many rows there are to score, if not the whole table.
+        start: The position of the first row in the table.
+        position_column: If some rows are left out, the column that says where the others stood.
+        quiet: Show no progress bar.
+    """
+    size = scorer.first_batch
+    with closing(Progress(0, show=False) if quiet else scorer.progress(rows)) as progress:
+        for piece in pieces:
+            scorer.check(piece)
+            while piece.height:
+                batch = piece if size is None else piece.head(size)
+                piece = piece.slice(batch.height)
+                if position_column is None:
+                    positions = np.arange(start, start + batch.height)
+                else:
+                    positions = batch[position_column].to_numpy()
+                began = time.monotonic()
+                scores = scorer.scores(batch, positions, progress)
+                if size is not None:
+                    rows_per_second = batch.height / max(time.monotonic() - began, 1e-6)
+                    size = max(1, min(8 * size, int(rows_per_second * BATCH_SECONDS)))
+                start += batch.height
+                yield batch, scores
