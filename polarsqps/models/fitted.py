@@ -1,4 +1,4 @@
-"""The named quantities that a rule reads beside the table's columns."""
+"""The sources of the predictions that a rule reads beside the table's columns."""
 
 from __future__ import annotations
 
@@ -9,14 +9,16 @@ import polars as pl
 
 from polarsqps._utils import checks
 from polarsqps._utils.errors import ModelError
-from polarsqps.models.adapters.base import Output, Predictor, Request
+from polarsqps.models.adapters.base import FeatureRequest, Output, Predictor
 from polarsqps.models.adapters.recognise import recognise
 from polarsqps.models.function import Function, FunctionModel, lock_for
 from polarsqps.models.policy import Fitted
 from polarsqps.simulation.balls import Draws
 
 
-class Score(Protocol):
+class PredictionSource(Protocol):
+    """A fitted model or a function that gives one prediction for each point."""
+
     @property
     def inputs(self) -> tuple[str, ...]: ...
 
@@ -24,54 +26,67 @@ class Score(Protocol):
     def categorical(self) -> Collection[str]: ...
 
     def answer(self, points: Draws) -> Any:
-        """One value for each point, from the user's own model."""
+        """Return one value for each point, from the user's own model."""
 
 
-class FittedScore:
-    """One output of a fitted model. `alone` says that the model is the whole algorithm."""
+class FittedPrediction:
+    """One output of a fitted model: its prediction, a probability or a decision.
 
-    def __init__(self, predictor: Predictor, treat: Any, alone: bool, schema: pl.Schema) -> None:
-        self.predictor, self.treat, self._alone = predictor, treat, alone
-        self.inputs, self.categorical = predictor.inputs, predictor.labels.keys()
+    `treat` is the label that means "treat", if the user named one. `is_algorithm` says that the
+    model was passed as the whole algorithm, and not as one of a Policy's `scores`.
+    """
+
+    def __init__(
+        self, predictor: Predictor, schema: pl.Schema, *, treat: Any, is_algorithm: bool
+    ) -> None:
+        self.predictor = predictor
+        self.treat = treat
+        self.inputs = predictor.inputs
+        self.categorical = predictor.categories.keys()
+        self._is_algorithm = is_algorithm
         self._lock = lock_for(predictor.model)
-        for name in self.inputs if predictor.numeric else ():
-            if name not in predictor.labels:
-                checks.require_numbers(name, schema[name], f"a feature of the {predictor.title}")
-        self.output = self._choose()
+        if predictor.numeric:
+            for name in self.inputs:
+                if name not in predictor.categories:
+                    checks.require_numbers(
+                        name, schema[name], f"a feature of the {predictor.title}"
+                    )
+        self.output = self._choose_output()
 
-    def _choose(self) -> Output:
+    def _choose_output(self) -> Output:
+        """Choose the output that suits the model's task and its use, or refuse the pair."""
         model, treat = self.predictor, self.treat
         if treat is not None and model.task in ("regressor", "network"):
             raise ModelError(
                 f"treat names a label, and the {model.title} predicts numbers. Compare them with a "
-                f"cutoff: {_policy('score', '>= 0')}."
+                f"cutoff: {_policy_example('score', '>= 0')}."
             )
         multiclass = model.task == "classifier" and model.class_count > 2
         if treat is None and (multiclass or model.task == "clusterer"):
-            if not self._alone:
+            if not self._is_algorithm:
                 return "prediction"
             label = (model.classes or [1])[-1]
             kind = "is a multiclass model" if multiclass else "gives clusters"
             raise ModelError(
                 f"The {model.title} {kind}, so its label is not yet a decision. Say which labels "
-                f"are treated: {_policy('label', f'== {label!r}')}."
+                f"are treated: {_policy_example('label', f'== {label!r}')}."
             )
-        if model.task == "regressor" and self._alone:
+        if model.task == "regressor" and self._is_algorithm:
             raise ModelError(
                 f"The {model.title} is a regressor, so its prediction is not yet a decision. Say "
-                f"how it was used: {_policy('score', '>= 0')}."
+                f"how it was used: {_policy_example('score', '>= 0')}."
             )
         if model.classes is not None:
-            model.place(treat)
+            model.treated_index(treat)  # raises an error if there is no such class
         if model.task == "classifier" or treat is not None:
-            return "decision" if self._alone or model.task == "clusterer" else "probability"
+            return "decision" if self._is_algorithm or model.task == "clusterer" else "probability"
         return "prediction"
 
     def inspect(self, points: Draws) -> None:
-        """Settle what can be learned only by calling the model."""
+        """Call the model to learn what it does not declare, and choose the output again."""
         with self._lock:
             self.predictor.inspect(points)
-        self.output = self._choose()
+        self.output = self._choose_output()
 
     def answer(self, points: Draws) -> Any:
         with self._lock:
@@ -81,27 +96,28 @@ class FittedScore:
                 return self.predictor.probability(points, self.treat)
             answers = self.predictor.predict(points)
         if answers.size != len(points) and answers.ndim == 2:
-            raise self.predictor.several_outputs()
+            raise self.predictor.several_outputs_error()
         return answers
 
 
-def _policy(name: str, test: str) -> str:
+def _policy_example(name: str, test: str) -> str:
+    """Return the code of a Policy, to be suggested in a message."""
     return f'pq.Policy(pl.col("{name}") {test}, scores={{"{name}": model}})'
 
 
-def as_score(
-    model: Any, inputs: tuple[str, ...] | None, schema: pl.Schema, alone: bool
-) -> Score | None:
-    """None if this is neither a fitted model nor a function."""
+def as_prediction_source(
+    model: Any, inputs: tuple[str, ...] | None, schema: pl.Schema, *, is_algorithm: bool
+) -> PredictionSource | None:
+    """Wrap a fitted model or a function. Return None for anything else."""
     if isinstance(model, Function):
         return FunctionModel(model)
-    request, treat = Request(schema, inputs), None
+    request, treat = FeatureRequest(schema, inputs), None
     if isinstance(model, Fitted):
         if model.inputs is not None:
-            request = Request(schema, tuple(model.inputs), rename=True)
+            request = FeatureRequest(schema, tuple(model.inputs), rename=True)
         model, treat = model.model, model.treat
     if (predictor := recognise(model, request)) is not None:
-        return FittedScore(predictor, treat, alone, schema)
+        return FittedPrediction(predictor, schema, treat=treat, is_algorithm=is_algorithm)
     if not callable(model) or treat is not None:
         return None
     if request.inputs is None:

@@ -51,13 +51,13 @@ _LOCKS_GUARD = threading.Lock()
 
 
 def lock_for(model: Any) -> Any:
-    """The lock that all callers of this function, or of this method's object, share."""
+    """Return the lock that all callers of this function, or of this method's object, share."""
     with _LOCKS_GUARD:
         return _LOCKS.setdefault(id(getattr(model, "__self__", model)), threading.RLock())
 
 
 class FunctionModel(Evaluator):
-    """A black box: every draw goes through it."""
+    """A `Function` as the algorithm or as one prediction. Every draw goes through it."""
 
     path = "every draw through the function"
     categorical = ()

@@ -1,4 +1,4 @@
-"""A rule's scores, each by the fastest route that gives the model's own answers."""
+"""A rule's predictions, each by the fastest route that gives the model's own answers."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import polars as pl
 
 from polarsqps._utils.arrays import Indices
 from polarsqps._utils.errors import warn
-from polarsqps.models.fitted import FittedScore, Score
+from polarsqps.models.fitted import FittedPrediction, PredictionSource
 from polarsqps.simulation import intervals
 from polarsqps.simulation.answers import as_column
 from polarsqps.simulation.balls import Balls, Draws
@@ -23,57 +23,94 @@ from polarsqps.simulation.trees.forest import Forest, Member
 SPOT_DRAWS = 2
 
 
-class Scorer:
-    def __init__(self, scores: Mapping[str, Score], sample: Balls, shortcuts: bool) -> None:
-        self.scores = scores
+class Predictions:
+    """Computes the named predictions that a rule reads, at draws or as bounds over balls.
+
+    A model may have one of two shortcuts. The trees of an ensemble are compiled, and are evaluated
+    in place of the library's `predict`. The coefficients of a linear model give bounds for
+    screening. A shortcut is used only if it matches the model's own answers in a spot check on
+    the rows of `sample`.
+
+    Attributes:
+        sources: The model behind each prediction.
+        linear: The index of each prediction that is linear.
+        dtypes: The type of each prediction.
+        paths: How each prediction is computed, in words for the summary.
+    """
+
+    def __init__(
+        self, sources: Mapping[str, PredictionSource], sample: Balls, shortcuts: bool
+    ) -> None:
+        self.sources = sources
         self.linear: dict[str, Linear] = {}
         self.dtypes: dict[str, pl.DataType] = {}
         self.paths: dict[str, str] = {}
         self._forest: Forest | None = None
-        spots = _spots(sample)
-        members: dict[str, Member] = {}
+        spots = _spot_check_balls(sample)
+        ensembles: dict[str, Member] = {}
         expected: dict[str, Any] = {}
-        for name, score in scores.items():
-            points = _draw(spots, score.inputs)
-            if isinstance(score, FittedScore):
-                self.paths[name] = "the model's own predict"
-                score.inspect(points)
-                with score.predictor.in_order():
-                    answers = score.answer(points)
-            else:
-                self.paths[name], answers = "the function", score.answer(points)
-            self.dtypes[name] = as_column(answers, len(points)).dtype
-            structure = _structure(score, sample) if shortcuts else None
+        for name, source in sources.items():
+            answers = self._try_model(name, spots)
+            structure = _read_structure(source, sample) if shortcuts else None
             if isinstance(structure, Member):
-                members[name], expected[name] = structure, answers.ravel()
+                ensembles[name] = structure
+                expected[name] = answers.ravel()
             elif structure is not None:
-                if structure.explains(_draw(spots, score.inputs), score.inputs, answers.ravel()):
-                    self.linear[name] = structure
-                    self.paths[name] = "linear screening, then the model's own predict"
-                else:
-                    self._reject(name)
-        if members:
-            self._compile(members, spots, expected)
+                self._adopt_linear(name, structure, spots, answers.ravel())
+        if ensembles:
+            self._adopt_trees(ensembles, spots, expected)
 
-    def _compile(self, members: dict[str, Member], spots: Balls, expected: dict[str, Any]) -> None:
-        forest = Forest(members, spots.layout)
-        _, sums = forest.sums(spots, (), np.arange(len(spots)), 0, SPOT_DRAWS)
-        sound = {}
-        for name, member in members.items():
-            score, link = self.scores[name], member.link
+    def _try_model(self, name: str, spots: Balls) -> Any:
+        """Return the model's own answers for the spot check, and record their type and path."""
+        source = self.sources[name]
+        points = _spot_check_draws(spots, source.inputs)
+        if isinstance(source, FittedPrediction):
+            self.paths[name] = "the model's own predict"
+            source.inspect(points)
+            with source.predictor.deterministic():
+                answers = source.answer(points)
+        else:
+            self.paths[name] = "the function"
+            answers = source.answer(points)
+        self.dtypes[name] = as_column(answers, len(points)).dtype
+        return answers
+
+    def _adopt_linear(self, name: str, linear: Linear, spots: Balls, expected: Any) -> None:
+        """Keep a linear index if it gives the expected answers."""
+        inputs = self.sources[name].inputs
+        if linear.explains(_spot_check_draws(spots, inputs), inputs, expected):
+            self.linear[name] = linear
+            self.paths[name] = "linear screening, then the model's own predict"
+        else:
+            self._reject_shortcut(name)
+
+    def _adopt_trees(
+        self, ensembles: dict[str, Member], spots: Balls, expected: dict[str, Any]
+    ) -> None:
+        """Compile the ensembles, and keep those that give the expected answers to the last bit."""
+        forest = Forest(ensembles, spots.layout)
+        _, sums = forest.sums(spots, (), np.arange(len(spots)), first=0, count=SPOT_DRAWS)
+        verified = {}
+        for name, member in ensembles.items():
+            source, link = self.sources[name], member.link
             agrees = np.array_equal(link.apply(*sums[name]), expected[name])
-            if agrees and link.witness is not None and isinstance(score, FittedScore):
-                with score.predictor.in_order():
-                    chances = score.predictor.probabilities(_draw(spots, score.inputs))
-                agrees = np.array_equal(link.witness(*sums[name]), chances[:, 1])
+            # Decisions can agree by chance, so the probabilities behind them are compared too.
+            if agrees and link.witness is not None and isinstance(source, FittedPrediction):
+                with source.predictor.deterministic():
+                    points = _spot_check_draws(spots, source.inputs)
+                    probabilities = source.predictor.probabilities(points)
+                agrees = np.array_equal(link.witness(*sums[name]), probabilities[:, 1])
             if agrees:
-                sound[name], self.paths[name] = member, "compiled trees"
+                verified[name] = member
+                self.paths[name] = "compiled trees"
             else:
-                self._reject(name)
-        if sound:
-            self._forest = forest if len(sound) == len(members) else Forest(sound, spots.layout)
+                self._reject_shortcut(name)
+        if len(verified) == len(ensembles):
+            self._forest = forest
+        elif verified:
+            self._forest = Forest(verified, spots.layout)
 
-    def _reject(self, name: str) -> None:
+    def _reject_shortcut(self, name: str) -> None:
         self.paths[name] = "the model's own predict, after a failed spot check"
         warn(
             "A shortcut disagreed with the model's own answers in a spot check, so every draw goes "
@@ -82,64 +119,77 @@ class Scorer:
 
     @property
     def compiled(self) -> Collection[str]:
+        """The names of the predictions that come from compiled trees."""
         return () if self._forest is None else self._forest.members.keys()
 
     def columns(self, names: Sequence[str]) -> tuple[str, ...]:
-        """The table's columns that must be drawn to give these columns and scores."""
-        slow = [name for name in names if name in self.scores and name not in self.compiled]
-        fed = [column for name in slow for column in self.scores[name].inputs]
-        return tuple(dict.fromkeys([*fed, *(name for name in names if name not in self.scores)]))
+        """Return the table's columns that must be drawn to give these columns and predictions."""
+        uncompiled = [name for name in names if name in self.sources and name not in self.compiled]
+        features = [column for name in uncompiled for column in self.sources[name].inputs]
+        read_directly = [name for name in names if name not in self.sources]
+        return tuple(dict.fromkeys([*features, *read_directly]))
 
     def draw(
-        self, balls: Balls, names: Sequence[str], rows: Indices, first: int, count: int
+        self, balls: Balls, names: Sequence[str], rows: Indices, *, first: int, count: int
     ) -> Draws:
-        """The draws, with the scores that are safe to compute on any thread."""
+        """Return the draws, with the compiled predictions, which any thread may compute."""
         wanted = [name for name in self.compiled if name in names]
+        columns = self.columns(names)
         if self._forest is None or not wanted:
-            return balls.draw(self.columns(names), rows, first, count)
-        points, sums = self._forest.sums(balls, self.columns(names), rows, first, count)
+            return balls.draw(columns, rows, first, count)
+        points, sums = self._forest.sums(balls, columns, rows, first=first, count=count)
         members = self._forest.members
-        return replace(points, scores={n: members[n].link.apply(*sums[n]) for n in wanted})
+        computed = {name: members[name].link.apply(*sums[name]) for name in wanted}
+        return replace(points, scores=computed)
 
     def value(self, name: str, points: Draws, shared: bool) -> Any:
-        """`shared` says that the draws are read again, so the model must not write on them."""
+        """Return one prediction at the points.
+
+        If the points are `shared` with another reader, the model gets a copy, which it may change.
+        """
         if name in points.scores:
             return points.scores[name]
-        score = self.scores[name]
-        return score.answer(points.copy(score.inputs) if shared else points)
+        source = self.sources[name]
+        return source.answer(points.copy(source.inputs) if shared else points)
 
-    def bounds(self, balls: Balls, trees: bool) -> dict[str, Value]:
-        bounds: dict[str, Value] = dict.fromkeys(self.scores, intervals.UNKNOWN)
+    def bounds(self, balls: Balls, use_trees: bool) -> dict[str, Value]:
+        """Bound each prediction over each ball. Without a shortcut its bounds are unknown."""
+        bounds: dict[str, Value] = dict.fromkeys(self.sources, intervals.UNKNOWN)
         for name, linear in self.linear.items():
-            bounds[name] = linear.bounds(balls, self.scores[name].inputs)
-        if trees and self._forest is not None:
+            bounds[name] = linear.bounds(balls, self.sources[name].inputs)
+        if use_trees and self._forest is not None:
             bounds.update(self._forest.bounds(balls))
         return bounds
 
 
-def _spots(sample: Balls) -> Balls:
-    """The sample's rows as they are, where values may lie right on a split, and then as balls."""
+def _spot_check_balls(sample: Balls) -> Balls:
+    """Return each row twice: held at its own values, which may lie on a split, and as a ball."""
     rows = np.arange(len(sample))
     twice = sample.take(np.concatenate([rows, rows]))
     twice.free[:, : len(sample)] = False
     return twice
 
 
-def _draw(spots: Balls, inputs: Sequence[str]) -> Draws:
+def _spot_check_draws(spots: Balls, inputs: Sequence[str]) -> Draws:
     return spots.draw(inputs, np.arange(len(spots)), 0, SPOT_DRAWS)
 
 
-def _structure(score: Score, sample: Balls) -> Member | Linear | None:
-    if not isinstance(score, FittedScore):
+def _read_structure(source: PredictionSource, sample: Balls) -> Member | Linear | None:
+    """Return the model's trees or linear index, or None if it has no usable shortcut.
+
+    A linear index cannot have categorical inputs, and trees cannot have any that move.
+    """
+    if not isinstance(source, FittedPrediction):
         return None
-    labels = score.predictor.labels
+    categories = source.predictor.categories
     try:
-        structure = score.predictor.structure(score.output, score.treat)
+        structure = source.predictor.structure(source.output, source.treat)
     except (AttributeError, LookupError, TypeError, ValueError):
         return None  # it reads private parts of the library, which another release may lack
     if not isinstance(structure, tuple):
-        return None if labels else structure
+        return None if categories else structure
     ensemble, link = structure
-    if not ensemble.trees or not labels.keys().isdisjoint(sample.axes):
+    if not ensemble.trees or not categories.keys().isdisjoint(sample.axes):
         return None
-    return Member(ensemble, link, score.inputs, {n: label.codes for n, label in labels.items()})
+    encoders = {name: feature.codes for name, feature in categories.items()}
+    return Member(ensemble, link, source.inputs, encoders)

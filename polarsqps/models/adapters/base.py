@@ -1,4 +1,4 @@
-"""What the adapters have in common."""
+"""The interface that every library's adapter offers, and the code that they share."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from polarsqps._utils import checks
 from polarsqps._utils.errors import DataError, ModelError
-from polarsqps.models.adapters.labels import Labels
+from polarsqps.models.adapters.categories import Categories
 from polarsqps.simulation.balls import Draws
 from polarsqps.simulation.linear import Linear
 from polarsqps.simulation.trees.ensemble import Ensemble, Link
@@ -25,8 +25,8 @@ Output = Literal["prediction", "probability", "decision"]
 
 
 @dataclass(frozen=True)
-class Request:
-    """Where a model is to find its features."""
+class FeatureRequest:
+    """The table, and the user's list of columns, in which a model is to find its features."""
 
     schema: pl.Schema
     inputs: tuple[str, ...] | None  # for a model that has no names
@@ -34,18 +34,23 @@ class Request:
 
 
 class Predictor(ABC):
-    """A fitted model of some library, matched to a table."""
+    """A fitted model whose features have been matched to a table's columns.
+
+    Each library has a subclass. Its constructor sets `task` (and `classes`, for a classifier),
+    calls `match_features`, and fills in `categories`. It must define `predict`, and may define
+    `structure` so that draws need not go through the library.
+    """
 
     task: Task
     classes: tuple[Any, ...] | None = None
-    numeric = True  # its features, but for those in `labels`, must be numbers
+    numeric = True  # whether the features that are not categorical must be numbers
 
     def __init__(self, model: Any) -> None:
         self.model = model
-        self.title = type(model).__name__
-        self.names: tuple[str, ...] | None = None  # as trained
+        self.title = type(model).__name__  # what messages call the model
+        self.names: tuple[str, ...] | None = None  # the features' names in training
         self.inputs: tuple[str, ...] = ()  # the table's column for each feature
-        self.labels: dict[str, Labels] = {}  # the categorical inputs
+        self.categories: dict[str, Categories] = {}  # the categorical inputs
 
     @property
     def class_count(self) -> int:
@@ -53,34 +58,39 @@ class Predictor(ABC):
 
     @abstractmethod
     def predict(self, points: Draws) -> NDArray[Any]:
-        """The prediction, or the label."""
+        """Return the predicted number or label for each point."""
 
-    def in_order(self) -> AbstractContextManager[Any]:
-        """Within it, the model's answers are the same to the last bit each time."""
+    def deterministic(self) -> AbstractContextManager[Any]:
+        """Return a context in which repeated calls agree to the last bit."""
         return nullcontext()
 
     def inspect(self, points: Draws) -> None:  # noqa: B027
-        """Learn from some points whatever the model does not declare."""
+        """Call the model on some points to learn whatever it does not declare."""
 
     def probabilities(self, points: Draws) -> NDArray[Any]:
-        """(points, classes)."""
+        """Return the probability of each class, with shape (points, classes)."""
         return np.asarray(self.model.predict_proba(self.features(points)))
 
     def probability(self, points: Draws, treat: Any) -> NDArray[Any]:
-        return self.probabilities(points)[:, self.place(treat)]
+        """Return the probability of the treated class, with shape (points,)."""
+        return self.probabilities(points)[:, self.treated_index(treat)]
 
     def decide(self, points: Draws, treat: Any) -> NDArray[Any]:
+        """Return whether each point is given the label `treat`, which is 1 by default."""
         return np.asarray(self.predict(points) == (1 if treat is None else treat))
 
     def structure(self, output: Output, treat: Any) -> tuple[Ensemble, Link] | Linear | None:
-        """The model's insides, if every setting is understood. The caller checks the answers."""
+        """Return the model's trees or coefficients, or None if a setting is not understood.
+
+        The caller checks the result against the model's own answers before relying on it.
+        """
         return None
 
-    def place(self, treat: Any) -> int:
-        """The treated class's position among the classes."""
+    def treated_index(self, treat: Any) -> int:
+        """Return the position of the treated class among the classes."""
         classes = list(self.classes or ())
         if treat is None and not all(label in (0, 1) for label in classes):
-            raise self.which_label(classes)
+            raise self.ambiguous_label_error(classes)
         wanted = 1 if treat is None else treat
         if wanted not in classes:
             raise ModelError(
@@ -89,31 +99,35 @@ class Predictor(ABC):
             )
         return classes.index(wanted)
 
-    def which_label(self, labels: Sequence[Any]) -> ModelError:
+    def ambiguous_label_error(self, labels: Sequence[Any]) -> ModelError:
         return ModelError(
             f"The {self.title} has the class labels {checks.listed(labels)}, not 0/1 or Boolean. "
             f'Which one means "treat"? Say so with pq.Fitted(model, treat={labels[-1]!r}).'
         )
 
-    def unfitted(self) -> ModelError:
+    def unfitted_error(self) -> ModelError:
         return ModelError(
             f"The {self.title} is not fitted. Pass the trained model that made the decisions."
         )
 
-    def several_outputs(self) -> ModelError:
+    def several_outputs_error(self) -> ModelError:
         return ModelError(
             f"The {self.title} has several outputs. Choose one with a function, as in "
             "pq.Function(lambda x: model.predict(x)[:, 0], inputs)."
         )
 
-    def match(
+    def match_features(
         self,
-        request: Request,
+        request: FeatureRequest,
         names: Sequence[str] | None,
         width: int | None,
         spell: Callable[[str], str] = str,
     ) -> None:
-        """Find each feature's column. `spell` is how the library rewrites a column's name."""
+        """Set `names`, and set `inputs` to the table's column for each feature.
+
+        `names` and `width` are the features' names and their number, where the model knows them.
+        `spell` rewrites a column's name as the library does; `str` leaves it unchanged.
+        """
         self.names = None if names is None else tuple(map(str, names))
         if self.names is not None and not request.rename:
             self.inputs = tuple(self._column(name, request.schema, spell) for name in self.names)
@@ -137,9 +151,10 @@ class Predictor(ABC):
             )
 
     def _column(self, name: str, schema: pl.Schema, spell: Callable[[str], str]) -> str:
-        found = (
-            [name] * (name in schema) if spell is str else [c for c in schema if spell(c) == name]
-        )
+        """Return the column that the library calls `name`, or `name` itself if there is none."""
+        if spell is str:
+            return name
+        found = [column for column in schema if spell(column) == name]
         if len(found) > 1:
             raise ModelError(
                 f"The {self.title}'s feature {name!r} could be {checks.listed(found)}. "
@@ -148,33 +163,40 @@ class Predictor(ABC):
         return found[0] if found else name
 
     def features(self, points: Draws) -> Any:
-        """The points as the model was trained on them: a pandas frame or an array."""
+        """Return the points, (points, features), as the array or pandas frame of training."""
         import pandas as pd
 
-        if not self.labels and (self.numeric or self.names is None):
+        if not self.categories and (self.numeric or self.names is None):
             matrix = points.to_numpy(self.inputs)
-            return (
-                matrix if self.names is None else pd.DataFrame(matrix, None, self.names, copy=False)
-            )
-        plain = [name for name in self.inputs if name not in self.labels or name in points.moving]
+            if self.names is None:
+                return matrix
+            return pd.DataFrame(matrix, columns=self.names, copy=False)
+        columns = self._feature_columns(points)
+        titles = self.names or range(len(self.inputs))
+        pairs = zip(titles, self.inputs, strict=True)
+        frame = pd.DataFrame(
+            {title: _keep_none(columns[name]) for title, name in pairs}, copy=False
+        )
+        needs_frame = self.names is not None or any(c.as_category for c in self.categories.values())
+        return frame if needs_frame else frame.to_numpy()
+
+    def _feature_columns(self, points: Draws) -> dict[str, Any]:
+        """Return each input's values, with fixed categorical inputs in their type of training."""
+        plain = [
+            name for name in self.inputs if name not in self.categories or name in points.moving
+        ]
         if self.numeric:
             columns = dict(zip(plain, points.to_numpy(plain).T, strict=True))
         else:
             columns = dict(points.to_pandas(plain).items())
-        for name in self.labels.keys() - columns.keys():
+        for name in self.categories.keys() - columns.keys():
             held = points.balls.held[name].gather(points.rows)
-            columns[name] = self.labels[name].conform(held).repeat(points.count)
-        titles = self.names or range(len(self.inputs))
-        frame = pd.DataFrame(
-            {title: _as_is(columns[name]) for title, name in zip(titles, self.inputs, strict=True)},
-            copy=False,
-        )
-        needs_frame = self.names is not None or any(v.as_category for v in self.labels.values())
-        return frame if needs_frame else frame.to_numpy()
+            columns[name] = self.categories[name].as_trained(held).repeat(points.count)
+        return columns
 
 
-def _as_is(values: Any) -> Any:
-    """pandas would turn an array of text and None into text and NaN."""
+def _keep_none(values: Any) -> Any:
+    """Wrap an array of objects so that pandas does not turn its None into NaN."""
     import pandas as pd
 
     objects = isinstance(values, np.ndarray) and values.dtype == object
@@ -183,11 +205,19 @@ def _as_is(values: Any) -> Any:
 
 def binary_link(
     output: Output,
-    place: int,
+    treated_index: int,
     probability: Callable[[NDArray[Any]], NDArray[Any]],
-    second: Callable[[NDArray[Any]], NDArray[Any]],
+    second_wins: Callable[[NDArray[Any]], NDArray[Any]],
 ) -> Link:
-    """For one sum of trees, given the second class's probability and where that class wins."""
+    """Return the link from a binary classifier's sum of leaves to its output.
+
+    Args:
+        output: "probability" for that of the treated class; otherwise the decision.
+        treated_index: 0 if the first class is the treated one, and 1 if the second is.
+        probability: Maps the sum to the second class's probability.
+        second_wins: Maps the sum to whether the model predicts the second class.
+    """
     if output == "probability":
-        return Link((0,), probability if place else lambda total: 1 - probability(total))
-    return Link((0,), second if place else lambda total: ~second(total), witness=probability)
+        return Link((0,), probability if treated_index else lambda total: 1 - probability(total))
+    treats = second_wins if treated_index else lambda total: ~second_wins(total)
+    return Link((0,), treats, witness=probability)

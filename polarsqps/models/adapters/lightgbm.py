@@ -13,99 +13,137 @@ from numpy.typing import NDArray
 
 from polarsqps._utils.checks import holds_numbers
 from polarsqps._utils.errors import ModelError
-from polarsqps.models.adapters.base import Output, Predictor, Request, binary_link
-from polarsqps.models.adapters.labels import Labels
+from polarsqps.models.adapters.base import FeatureRequest, Output, Predictor, binary_link
+from polarsqps.models.adapters.categories import Categories
 from polarsqps.simulation.balls import Draws
 from polarsqps.simulation.trees import links
 from polarsqps.simulation.trees.ensemble import ZERO, Ensemble, Link, Tree
 
-_OWN = (lightgbm.Booster, lightgbm.LGBMClassifier, lightgbm.LGBMRegressor, lightgbm.LGBMRanker)
-_AS_SUMMED = {"regression", "regression_l1", "huber", "fair", "quantile", "mape", "lambdarank", ""}
-_EXPONENTIAL = {"poisson", "gamma", "tweedie"}
+# A subclass of these types may predict differently, so its trees are not read.
+_PLAIN_TYPES = (
+    lightgbm.Booster,
+    lightgbm.LGBMClassifier,
+    lightgbm.LGBMRegressor,
+    lightgbm.LGBMRanker,
+)
+# Objectives that predict the sum of the leaves.
+_IDENTITY_LINK = {
+    "regression",
+    "regression_l1",
+    "huber",
+    "fair",
+    "quantile",
+    "mape",
+    "lambdarank",
+    "",
+}
+# Objectives that predict the exponential of that sum.
+_LOG_LINK = {"poisson", "gamma", "tweedie"}
 
 
-class Adapter(Predictor):
-    def __init__(self, model: Any, request: Request) -> None:
+class LightGBMAdapter(Predictor):
+    """A LightGBM model, whose settings and trees are read from its text form."""
+
+    def __init__(self, model: Any, request: FeatureRequest) -> None:
         super().__init__(model)
-        self._native = isinstance(model, lightgbm.Booster)
-        if not self._native and not getattr(model, "fitted_", False):
-            raise self.unfitted()
-        booster = model if self._native else model.booster_
+        self._is_booster = isinstance(model, lightgbm.Booster)
+        if not self._is_booster and not getattr(model, "fitted_", False):
+            raise self.unfitted_error()
+        booster = model if self._is_booster else model.booster_
         if booster.num_trees() == 0:
-            raise self.unfitted()
+            raise self.unfitted_error()
         text = booster.model_to_string()  # up to the best iteration, as `predict` is
         body, _, self._settings = text.partition("\nend of trees")
-        head, *self._trees = body.split("\nTree=")
-        self._head = _fields(head)
-        self._objective, *self._variant = self._head.get("objective", "").split() or [""]
+        header, *self._trees = body.split("\nTree=")
+        self._header = _fields(header)
+        self._objective, *self._variant = self._header.get("objective", "").split() or [""]
         self.task = "regressor"
         if self._objective in ("binary", "multiclass", "multiclassova"):
-            count = max(2, int(self._head["num_class"]))
+            count = max(2, int(self._header["num_class"]))
             classes = getattr(model, "classes_", np.arange(count))
-            if self._native or hasattr(model, "classes_"):
+            if self._is_booster or hasattr(model, "classes_"):
                 self.task, self.classes = "classifier", tuple(classes.tolist())
         names = booster.feature_name()
-        unnamed = names == [f"Column_{at}" for at in range(len(names))]
-        self.match(request, None if unnamed else names, len(names), lambda n: n.replace(" ", "_"))
-        self.labels = self._labels(booster.pandas_categorical or [], request.schema)
+        unnamed = names == [f"Column_{index}" for index in range(len(names))]
+        self.match_features(
+            request, None if unnamed else names, len(names), lambda n: n.replace(" ", "_")
+        )
+        self.categories = self._read_categories(booster.pandas_categorical or [], request.schema)
 
-    def _labels(self, trained: list[list[Any]], schema: pl.Schema) -> dict[str, Labels]:
-        """LightGBM keeps pandas' categories in order, but not which column each belongs to."""
+    def _read_categories(
+        self, trained: list[list[Any]], schema: pl.Schema
+    ) -> dict[str, Categories]:
+        """Match the lists of categories in `trained` to the inputs.
+
+        LightGBM stores the categories of pandas columns in order, but not the column that each list
+        belongs to. The lists go to the first set of candidate columns of the right size.
+        """
         listed = re.search(r"\[categorical_feature: ([\d,]+)\]", self._settings)
-        places = {int(at) for at in listed[1].split(",")} if listed else set()
-        infos = self._head["feature_infos"].split()
-        places |= {at for at, info in enumerate(infos) if info != "none" and info[0] != "["}
-        declared = [name for at, name in enumerate(self.inputs) if at in places]
+        positions = {int(index) for index in listed[1].split(",")} if listed else set()
+        infos = self._header["feature_infos"].split()
+        # A numeric feature is described by its range, as in [0:1], and an unused one by "none".
+        positions |= {
+            index for index, info in enumerate(infos) if info != "none" and info[0] != "["
+        }
+        declared = [name for index, name in enumerate(self.inputs) if index in positions]
         text = [name for name in self.inputs if not holds_numbers(schema[name])]
         either = [name for name in self.inputs if name in declared or name in text]
-        labels = dict.fromkeys(declared, Labels())
+        categories = dict.fromkeys(declared, Categories())
         if not trained:
-            return {name: value for name, value in labels.items() if name not in text}
+            return {name: value for name, value in categories.items() if name not in text}
         for candidates in (either, declared, text):
             if len(candidates) == len(trained):
                 pairs = zip(candidates, trained, strict=True)
-                return labels | {n: Labels(tuple(v), as_category=True) for n, v in pairs}
+                return categories | {n: Categories(tuple(v), as_category=True) for n, v in pairs}
         raise ModelError(
             f"The {self.title} was trained on {len(trained)} pandas category columns, and does not "
             f"say which. Give those columns, and no others, a text or Categorical type."
         )
 
     def predict(self, points: Draws) -> NDArray[Any]:
-        if self._native and self.task == "classifier":
+        if self._is_booster and self.task == "classifier":
             return self.probabilities(points).argmax(axis=1)
         return np.asarray(self.model.predict(self.features(points)))
 
     def probabilities(self, points: Draws) -> NDArray[Any]:
-        if not self._native:
+        if not self._is_booster:
             return super().probabilities(points)
         answers = np.asarray(self.model.predict(self.features(points)))
         return answers if answers.ndim == 2 else np.column_stack([1 - answers, answers])
 
     def structure(self, output: Output, treat: Any) -> tuple[Ensemble, Link] | None:
-        options = {} if self._native else self.model.get_params()
-        stops = any(key.startswith("pred_early_stop") for key in options)
-        if type(self.model) not in _OWN or stops or self._head["num_tree_per_iteration"] != "1":
+        options = {} if self._is_booster else self.model.get_params()
+        stops_early = any(key.startswith("pred_early_stop") for key in options)
+        if (
+            type(self.model) not in _PLAIN_TYPES
+            or stops_early
+            or self._header["num_tree_per_iteration"] != "1"
+        ):
             return None
         trees = [_fields(text) for text in self._trees]
-        link = self._link(output, treat, len(trees) if "average_output" in self._head else 1)
+        link = self._link(output, treat, len(trees) if "average_output" in self._header else 1)
         if link is None or any(tree.get("is_linear", "0") != "0" for tree in trees):
             return None
-        return Ensemble([_tree(tree) for tree in trees], (0.0,)), link
+        return Ensemble([_read_tree(tree) for tree in trees], (0.0,)), link
 
     def _link(self, output: Output, treat: Any, divisor: int) -> Link | None:
+        """Return the link from the sum of leaves to the output, if the objective is known.
+
+        `divisor` is the number of trees in a random forest, which averages them, and otherwise 1.
+        """
         if self._objective == "binary" and self.class_count == 2 and output != "prediction":
             slope = float(self._variant[0].removeprefix("sigmoid:"))
 
             def probability(total: NDArray[Any]) -> NDArray[Any]:
                 return links.logistic(total / divisor, slope)
 
-            second = links.as_cutoff(lambda total: probability(total) > 1 - probability(total))
-            return binary_link(output, self.place(treat), probability, second)
+            second_wins = links.as_cutoff(lambda total: probability(total) > 1 - probability(total))
+            return binary_link(output, self.treated_index(treat), probability, second_wins)
         if self._variant or self.task != "regressor":
             return None
         functions: dict[str, Any] = {
-            **dict.fromkeys(_AS_SUMMED, np.asarray),
-            **dict.fromkeys(_EXPONENTIAL, links.exponential),
+            **dict.fromkeys(_IDENTITY_LINK, np.asarray),
+            **dict.fromkeys(_LOG_LINK, links.exponential),
             "cross_entropy": partial(links.logistic, slope=1.0),
         }
         function = functions.get(self._objective)
@@ -113,22 +151,28 @@ class Adapter(Predictor):
 
 
 def _fields(text: str) -> dict[str, str]:
+    """Parse the "name=value" lines of one section of a model's text."""
     return dict(line.partition("=")[::2] for line in text.split("\n"))
 
 
-def _tree(fields: dict[str, str]) -> Tree:
+def _read_tree(fields: dict[str, str]) -> Tree:
+    """Convert one tree from LightGBM's text form."""
+
     def numbers(name: str, kind: Any = np.int64) -> NDArray[Any]:
         return np.array(fields.get(name, "").split(), kind)
 
     feature, threshold = numbers("split_feature"), numbers("threshold", np.float64)
     leaves, kinds = numbers("leaf_value", np.float64), numbers("decision_type")
-    categorical, default_left, missing = kinds & 1 > 0, kinds & 2 > 0, kinds >> 2 & 3
+    # `decision_type` packs three fields into its bits.
+    categorical = kinds & 1 > 0
+    default_left = kinds & 2 > 0
+    missing = kinds >> 2 & 3  # what counts as missing: nothing (0), zero (1) or NaN (2)
     members = {}
     if categorical.any():
         bounds, words = numbers("cat_boundaries"), numbers("cat_threshold", np.uint32)
-        for at in np.flatnonzero(categorical):
-            which = int(threshold[at])
-            members[int(at)] = Tree.codes_in(words[bounds[which] : bounds[which + 1]])
+        for index in np.flatnonzero(categorical):
+            which = int(threshold[index])
+            members[int(index)] = Tree.codes_in(words[bounds[which] : bounds[which + 1]])
     # Values as small as ZERO are read as 0. With no missing values in training, so is NaN.
     threshold[threshold == -ZERO] = np.nextafter(-ZERO, -1)
     missing_left = np.where(missing == 0, threshold >= 0, default_left) & ~categorical
@@ -136,6 +180,7 @@ def _tree(fields: dict[str, str]) -> Tree:
     def with_leaves(values: NDArray[Any], filler: int = 0) -> NDArray[Any]:
         return np.concatenate([values, np.full(len(leaves), filler, values.dtype)])
 
+    # A negative child c is the leaf number ~c. Here the leaves follow the splits.
     left, right = numbers("left_child"), numbers("right_child")
     return Tree(
         feature=with_leaves(feature, -1),

@@ -13,48 +13,47 @@ from numpy.typing import NDArray
 
 from polarsqps._utils import checks, optional
 from polarsqps._utils.errors import DataError, ModelError
-from polarsqps.models.adapters.base import Predictor, Request
-from polarsqps.models.adapters.labels import Labels
+from polarsqps.models.adapters.base import FeatureRequest, Predictor
+from polarsqps.models.adapters.categories import Categories
 from polarsqps.simulation.balls import Draws
 
 _TYPES = {"float": "float32", "double": "float64", "string": "object"}
 _FLOATS = ("tensor(float)", "tensor(double)", "tensor(float16)")
 # What the converters call a regressor's output.
-_PREDICTIONS = ("variable", "predictions")
+_REGRESSOR_OUTPUTS = ("variable", "predictions")
 
 
-class Adapter(Predictor):
-    """Inputs one column wide are matched by name; wider ones take `inputs` in turn."""
+class ONNXAdapter(Predictor):
+    """An ONNX model, given as a path, a graph or a session of ONNX Runtime.
 
-    def __init__(self, model: Any, request: Request) -> None:
+    The graph's inputs are called feeds here. If each is one column wide, they are matched to the
+    table's columns by name. Otherwise they take the columns of `inputs` in order.
+    """
+
+    def __init__(self, model: Any, request: FeatureRequest) -> None:
         super().__init__(_session(model))
         self.title = "ONNX model"
         self._feeds = self.model.get_inputs()
         widths = [self._width(feed) for feed in self._feeds]
-        named = all(width == 1 for width in widths)
-        names = [feed.name for feed in self._feeds]
-        if (
-            named
-            and request.inputs is not None
-            and not set(names) <= set(map(_spell, request.schema))
-        ):
-            named = False
-        total = None if None in widths else sum(filter(None, widths))
-        self.match(request, names if named else None, total, _spell)
-        spare = len(self.inputs) - sum(filter(None, widths))
-        if widths.count(None) > 1 or (None in widths and spare < 1):
-            raise ModelError(
-                "The widths of the ONNX model's inputs are not fixed, so columns cannot be dealt "
-                "among them. Feed it in a pq.Function."
-            )
-        rest = iter(self.inputs)
-        self._columns = [[next(rest) for _ in range(width or spare)] for width in widths]
+        total_width = None if None in widths else sum(filter(None, widths))
+        self.match_features(request, self._feature_names(widths, request), total_width, _spell)
+        self._columns = _split_columns(self.inputs, widths)
         for feed, columns in zip(self._feeds, self._columns, strict=True):
             if _dtype(feed).kind != "f":  # integers may well be codes, and the graph does not say
-                self.labels.update(dict.fromkeys(columns, Labels()))
+                self.categories.update(dict.fromkeys(columns, Categories()))
         self._read_outputs()
 
+    def _feature_names(self, widths: list[int | None], request: FeatureRequest) -> list[str] | None:
+        """Return the names of the graph's inputs, if they are to be matched to columns by name."""
+        if any(width != 1 for width in widths):
+            return None
+        names = [feed.name for feed in self._feeds]
+        if request.inputs is not None and not set(names) <= set(map(_spell, request.schema)):
+            return None
+        return names
+
     def _width(self, feed: Any) -> int | None:
+        """Return the number of columns that a feed takes, or None if it is not fixed."""
         if len(feed.shape) > 2 or not feed.type.startswith("tensor("):
             raise ModelError(
                 f"The ONNX input {feed.name!r} is not a matrix. Feed it in a pq.Function."
@@ -68,37 +67,47 @@ class Adapter(Predictor):
         return width if isinstance(width, int) else None
 
     def _read_outputs(self) -> None:
+        """Infer the task from the names and types of the graph's outputs."""
         outputs = self.model.get_outputs()
-        self._main, self._chances, self._count = outputs[0].name, None, 0
-        self._places: dict[Any, int] = {}
-        self._labelled = outputs[0].type not in _FLOATS
-        chances = [o for o in outputs if "prob" in o.name.lower() or o.type.startswith("seq(map")]
-        if self._labelled:
-            self.task = "clusterer" if outputs[1:] and not chances else "classifier"
-            self._chances = chances[0].name if chances and chances[0] is not outputs[0] else None
+        self._main_output = outputs[0].name
+        self._probability_output = None
+        self._probability_columns = 0
+        # The column of the probabilities for each label that `inspect` has seen.
+        self._label_positions: dict[Any, int] = {}
+        self._gives_labels = outputs[0].type not in _FLOATS
+        probabilities = [
+            o for o in outputs if "prob" in o.name.lower() or o.type.startswith("seq(map")
+        ]
+        if self._gives_labels:
+            self.task = "clusterer" if outputs[1:] and not probabilities else "classifier"
+            if probabilities and probabilities[0] is not outputs[0]:
+                self._probability_output = probabilities[0].name
         else:
-            self.task = "regressor" if self._main in _PREDICTIONS else "network"
+            self.task = "regressor" if self._main_output in _REGRESSOR_OUTPUTS else "network"
 
     def inspect(self, points: Draws) -> None:
-        """ONNX Runtime does not list a model's classes, so they are read from its answers."""
+        """Read the classes from the model's answers, since ONNX Runtime does not list them."""
         if self.task == "network":
-            answers = self._run(points, self._main)[0].reshape(len(points), -1)
+            answers = self._run(points, self._main_output)[0].reshape(len(points), -1)
             if answers.shape[1] > 1:
                 self.task, self.classes = "classifier", tuple(range(answers.shape[1]))
                 self._logits = answers.min() < 0 or not np.allclose(answers.sum(1), 1, atol=1e-2)
-        elif self._chances is not None:
-            labels, chances = self._run(points, self._main, self._chances)
-            if isinstance(chances, list):
-                self.classes = tuple(chances[0])
+        elif self._probability_output is not None:
+            labels, probabilities = self._run(points, self._main_output, self._probability_output)
+            if isinstance(probabilities, list):
+                self.classes = tuple(probabilities[0])
             else:
-                self._count = chances.shape[1]
-                self._places = dict(zip(labels.ravel().tolist(), chances.argmax(1), strict=True))
+                self._probability_columns = probabilities.shape[1]
+                self._label_positions = dict(
+                    zip(labels.ravel().tolist(), probabilities.argmax(1), strict=True)
+                )
 
     @property
     def class_count(self) -> int:
-        return len(self.classes) if self.classes else self._count or 2
+        return len(self.classes) if self.classes else self._probability_columns or 2
 
     def _run(self, points: Draws, *outputs: str) -> list[Any]:
+        """Return the named outputs of the graph at the points."""
         feeds = {}
         for feed, columns in zip(self._feeds, self._columns, strict=True):
             values = _tensor(points, columns, _dtype(feed))
@@ -106,45 +115,60 @@ class Adapter(Predictor):
         return list(self.model.run(list(outputs), feeds))
 
     def predict(self, points: Draws) -> NDArray[Any]:
-        answers = np.asarray(self._run(points, self._main)[0])
-        return answers.argmax(axis=1) if self.classes and not self._labelled else answers
+        answers = np.asarray(self._run(points, self._main_output)[0])
+        return answers.argmax(axis=1) if self.classes and not self._gives_labels else answers
 
     def decide(self, points: Draws, treat: Any) -> NDArray[Any]:
         labels = self.predict(points)
         if treat is None and not ((labels == 0) | (labels == 1)).all():
-            raise self.which_label(np.unique(labels).tolist())
+            raise self.ambiguous_label_error(np.unique(labels).tolist())
         return np.asarray(labels == (1 if treat is None else treat))
 
-    def place(self, treat: Any) -> int:
+    def treated_index(self, treat: Any) -> int:
         if self.classes is not None:
-            return super().place(treat)
-        if treat is None and any(label not in (0, 1) for label in self._places):
-            raise self.which_label(sorted(self._places))
+            return super().treated_index(treat)
+        if treat is None and any(label not in (0, 1) for label in self._label_positions):
+            raise self.ambiguous_label_error(sorted(self._label_positions))
         wanted = 1 if treat is None else treat
-        if wanted in self._places or not self._places:
-            return int(self._places.get(wanted, 1))
-        if self._count == 2 and len(self._places) == 1:
-            return 1 - int(next(iter(self._places.values())))
+        if wanted in self._label_positions or not self._label_positions:
+            return int(self._label_positions.get(wanted, 1))
+        if self._probability_columns == 2 and len(self._label_positions) == 1:
+            return 1 - int(next(iter(self._label_positions.values())))
         raise ModelError(
-            f"The ONNX model gave the labels {checks.listed(self._places)} and never {wanted!r}. "
-            "Name one of them in treat."
+            f"The ONNX model gave the labels {checks.listed(self._label_positions)} and never "
+            f"{wanted!r}. Name one of them in treat."
         )
 
     def probabilities(self, points: Draws) -> NDArray[Any]:
-        if not self._labelled:
+        if not self._gives_labels:
             from scipy.special import softmax
 
-            answers = np.asarray(self._run(points, self._main)[0])
+            answers = np.asarray(self._run(points, self._main_output)[0])
             return np.asarray(softmax(answers, axis=1)) if self._logits else answers
-        if self._chances is None:
+        if self._probability_output is None:
             raise ModelError("The ONNX model gives no probabilities. Pass it as the model itself.")
-        (chances,) = self._run(points, self._chances)
-        if isinstance(chances, list):
-            return np.array([[row[label] for label in self.classes or ()] for row in chances], "f4")
-        return np.asarray(chances)
+        (probabilities,) = self._run(points, self._probability_output)
+        if isinstance(probabilities, list):
+            return np.array(
+                [[row[label] for label in self.classes or ()] for row in probabilities], "f4"
+            )
+        return np.asarray(probabilities)
+
+
+def _split_columns(columns: tuple[str, ...], widths: list[int | None]) -> list[list[str]]:
+    """Share the columns among the graph's inputs, in order. One of free width takes the rest."""
+    spare = len(columns) - sum(filter(None, widths))
+    if widths.count(None) > 1 or (None in widths and spare < 1):
+        raise ModelError(
+            "The widths of the ONNX model's inputs are not fixed, so columns cannot be dealt "
+            "among them. Feed it in a pq.Function."
+        )
+    remaining = iter(columns)
+    return [[next(remaining) for _ in range(width or spare)] for width in widths]
 
 
 def _session(model: Any) -> Any:
+    """Return a session of ONNX Runtime for a path, a graph or an existing session."""
     if hasattr(model, "get_inputs"):
         return model
     runtime = optional.require("onnxruntime", "onnxruntime", "An ONNX model")
@@ -160,7 +184,7 @@ def _session(model: Any) -> Any:
 
 
 def _spell(name: str) -> str:
-    """skl2onnx makes names into identifiers."""
+    """Turn a column's name into an identifier, as skl2onnx does."""
     return re.sub(r"^(?=\d)", "_", re.sub(r"\W", "_", name))
 
 
@@ -170,15 +194,16 @@ def _dtype(feed: Any) -> np.dtype[Any]:
 
 
 def _tensor(points: Draws, columns: list[str], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """Return the points as a (points, columns) array of a feed's type."""
     if dtype.kind == "O":
         values = points.to_polars(columns).cast(pl.String).to_numpy()
-        gaps = np.equal(values, None)  # type: ignore[call-overload]
+        missing = np.equal(values, None)  # type: ignore[call-overload]
     else:
         values = points.to_numpy(columns)
-        gaps = np.isnan(values) if dtype.kind != "f" else np.False_
-    if gaps.any():
+        missing = np.isnan(values) if dtype.kind != "f" else np.False_
+    if missing.any():
         raise DataError(
-            f"Column {columns[int(gaps.any(axis=0).argmax())]!r} has missing values, which the "
+            f"Column {columns[int(missing.any(axis=0).argmax())]!r} has missing values, which the "
             "ONNX model's input cannot hold. Fill them as they were filled for training."
         )
     return np.ascontiguousarray(np.rint(values) if dtype.kind in "iu" else values, dtype)

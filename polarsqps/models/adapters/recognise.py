@@ -7,18 +7,29 @@ import os
 from typing import Any
 
 from polarsqps._utils.errors import ModelError
-from polarsqps.models.adapters.base import Predictor, Request
+from polarsqps.models.adapters.base import FeatureRequest, Predictor
 
 # The boosting libraries come first, since their wrappers are scikit-learn estimators too.
-_LIBRARIES = ("lightgbm", "xgboost", "catboost", "onnxruntime", "onnx", "torch", "sklearn")
+# Each entry maps a library's package to the module and class of its adapter.
+_ADAPTERS = {
+    "lightgbm": ("lightgbm", "LightGBMAdapter"),
+    "xgboost": ("xgboost", "XGBoostAdapter"),
+    "catboost": ("catboost", "CatBoostAdapter"),
+    "onnxruntime": ("onnx", "ONNXAdapter"),
+    "onnx": ("onnx", "ONNXAdapter"),
+    "torch": ("torch", "TorchAdapter"),
+    "sklearn": ("sklearn", "SklearnAdapter"),
+}
 
 
 def library_of(model: Any) -> str | None:
+    """Return the supported library that defines the model's class or one of its bases."""
     packages = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
-    return next((library for library in _LIBRARIES if library in packages), None)
+    return next((library for library in _ADAPTERS if library in packages), None)
 
 
-def recognise(model: Any, request: Request) -> Predictor | None:
+def recognise(model: Any, request: FeatureRequest) -> Predictor | None:
+    """Return the model inside its library's adapter, or None if it is of no known library."""
     library = library_of(model)
     if isinstance(model, type) and hasattr(model, "fit"):
         raise ModelError(f"{model.__name__} is a class, and not fitted. Pass the trained model.")
@@ -32,7 +43,7 @@ def recognise(model: Any, request: Request) -> Predictor | None:
         library = "onnx"
     if library is None:
         return None
-    name = library.removesuffix("runtime")
-    adapter = importlib.import_module(f"polarsqps.models.adapters.{name}")
-    predictor: Predictor = adapter.Adapter(model, request)
+    module_name, class_name = _ADAPTERS[library]
+    module = importlib.import_module(f"polarsqps.models.adapters.{module_name}")
+    predictor: Predictor = getattr(module, class_name)(model, request)
     return predictor

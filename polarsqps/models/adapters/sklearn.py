@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import joblib
@@ -19,16 +20,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from polarsqps._utils.errors import ModelError
 from polarsqps.models.adapters import sklearn_linear, sklearn_trees
-from polarsqps.models.adapters.base import Output, Predictor, Request
-from polarsqps.models.adapters.labels import Labels
+from polarsqps.models.adapters.base import FeatureRequest, Output, Predictor
+from polarsqps.models.adapters.categories import Categories
 from polarsqps.models.adapters.recognise import library_of, recognise
 from polarsqps.simulation.balls import Draws
 from polarsqps.simulation.linear import Linear
 from polarsqps.simulation.trees.ensemble import Ensemble, Link
 
 
-class Adapter(Predictor):
-    def __init__(self, model: Any, request: Request) -> None:
+class SklearnAdapter(Predictor):
+    """A scikit-learn estimator, which may be a pipeline or wrap another library's model."""
+
+    def __init__(self, model: Any, request: FeatureRequest) -> None:
         super().__init__(model)
         if not hasattr(model, "predict"):
             raise ModelError(
@@ -38,19 +41,21 @@ class Adapter(Predictor):
         try:
             check_is_fitted(model)
         except NotFittedError:
-            raise self.unfitted() from None
+            raise self.unfitted_error() from None
         self.task = "regressor" if is_regressor(model) else "clusterer"
         if is_classifier(model):
             if np.ndim(model.classes_[0]):
-                raise self.several_outputs()
+                raise self.several_outputs_error()
             self.task, self.classes = "classifier", tuple(np.asarray(model.classes_).tolist())
         names = getattr(model, "feature_names_in_", None)
-        self.match(request, names, getattr(model, "n_features_in_", None), _spelling(model))
-        self.labels = dict(_labels(model, self.inputs, request.schema))
-        self.numeric = not any(isinstance(part, Pipeline) for part in _family(model))
-        self._polars = False
+        self.match_features(
+            request, names, getattr(model, "n_features_in_", None), _spelling(model)
+        )
+        self.categories = dict(_find_categories(model, self.inputs, request.schema))
+        self.numeric = not any(isinstance(part, Pipeline) for part in _nested_estimators(model))
+        self._wants_polars = False
 
-    def in_order(self) -> Any:
+    def deterministic(self) -> Any:
         return joblib.parallel_config(backend="sequential")  # threads add a forest up in any order
 
     def predict(self, points: Draws) -> NDArray[Any]:
@@ -65,24 +70,29 @@ class Adapter(Predictor):
         return self._call("predict_proba", points)
 
     def _call(self, method: str, points: Draws) -> NDArray[Any]:
-        """A pipeline does not say whether its steps were written for pandas or for polars."""
+        """Call one of the model's methods on the points.
+
+        A pipeline does not say whether its steps were written for pandas or for polars. It is given
+        pandas first; if that fails and polars works, it is given polars from then on.
+        """
         call = getattr(self.model, method)
-        if self._polars:
+        if self._wants_polars:
             return np.asarray(call(self._polars_features(points)))
         features = self.features(points)
         if getattr(getattr(self.model, "cluster_centers_", None), "dtype", None) == np.float32:
-            features = features.astype(
-                np.float32
-            )  # k-means takes only the type that it was fitted on
+            # k-means takes only the type that it was fitted on.
+            features = features.astype(np.float32)
         try:
             return np.asarray(call(features))
         except (AttributeError, TypeError):
             # LightGBM aborts the process on a polars Categorical, so it is never offered one.
-            own = all(library_of(part) == "sklearn" for part in _family(self.model))
-            if own and self.names is not None and not self.numeric:
+            only_sklearn = all(
+                library_of(part) == "sklearn" for part in _nested_estimators(self.model)
+            )
+            if only_sklearn and self.names is not None and not self.numeric:
                 with suppress(Exception):
                     answers = np.asarray(call(self._polars_features(points)))
-                    self._polars = True
+                    self._wants_polars = True
                     return answers
             raise
 
@@ -94,24 +104,29 @@ class Adapter(Predictor):
     def structure(self, output: Output, treat: Any) -> tuple[Ensemble, Link] | Linear | None:
         if self.task == "classifier" and (self.class_count != 2 or output == "prediction"):
             return None
-        place = self.place(treat) if self.task == "classifier" else 0
-        model = _unwrapped(self.model)
-        return sklearn_trees.read(model, output, place) or sklearn_linear.read(model, output, place)
+        treated_index = self.treated_index(treat) if self.task == "classifier" else 0
+        model = _unwrap(self.model)
+        return sklearn_trees.read(model, output, treated_index) or sklearn_linear.read(
+            model, output, treated_index
+        )
 
 
-def _unwrapped(model: Any) -> Any:
-    """The estimator inside a wrapper that only hands its calls on."""
+def _unwrap(model: Any) -> Any:
+    """Return the estimator inside any wrappers that only pass their calls on."""
     if type(model).__module__.startswith("sklearn.model_selection._search"):
-        return _unwrapped(model.best_estimator_)
+        return _unwrap(model.best_estimator_)
     if type(model).__module__ == "sklearn.frozen._frozen":
-        return _unwrapped(model.estimator)
+        return _unwrap(model.estimator)
     if type(model) is Pipeline and len(model) == 1:
-        return _unwrapped(model[0])
+        return _unwrap(model[0])
     return model
 
 
 def _members(model: Any) -> list[Any]:
-    """The fitted estimators that a meta-estimator gives its own features to; one, of a forest."""
+    """Return the fitted estimators to which a meta-estimator passes its features unchanged.
+
+    For a forest this is one estimator, which stands for all of its trees.
+    """
     if hasattr(model, "calibrated_classifiers_"):
         return [member.estimator for member in model.calibrated_classifiers_]
     if hasattr(model, "named_estimators_"):
@@ -124,58 +139,64 @@ def _members(model: Any) -> list[Any]:
     return [model.estimator] if type(model).__name__ == "FrozenEstimator" else []
 
 
-def _family(model: Any) -> Iterator[Any]:
+def _nested_estimators(model: Any) -> Iterator[Any]:
+    """Yield the model and every estimator inside it."""
     if isinstance(model, BaseEstimator) or library_of(model):
         yield model
         steps = [step for _, step in model.steps] if isinstance(model, Pipeline) else []
         for member in steps + _members(model):
-            yield from _family(member)
+            yield from _nested_estimators(member)
 
 
-def _spelling(model: Any) -> Any:
-    lightgbm = any(library_of(part) == "lightgbm" for part in _family(model))
-    return (
-        (lambda name: name.replace(" ", "_"))
-        if lightgbm and _unwrapped(model) is not model
-        else str
-    )
+def _spelling(model: Any) -> Callable[[str], str]:
+    """Return how the model rewrites names: a wrapped LightGBM model turns spaces into "_"."""
+    has_lightgbm = any(library_of(part) == "lightgbm" for part in _nested_estimators(model))
+    if has_lightgbm and _unwrap(model) is not model:
+        return lambda name: name.replace(" ", "_")
+    return str
 
 
-def _labels(model: Any, inputs: Sequence[str], schema: pl.Schema) -> Iterator[tuple[str, Labels]]:
-    """The inputs that some part of the model reads as categories."""
+def _find_categories(
+    model: Any, inputs: Sequence[str], schema: pl.Schema
+) -> Iterator[tuple[str, Categories]]:
+    """Yield each input that some part of the model reads as categorical, with its categories."""
     if isinstance(model, Pipeline):
-        yield from _labels_of_steps([step for _, step in model.steps], inputs, schema)
+        yield from _categories_of_steps([step for _, step in model.steps], inputs, schema)
     elif isinstance(model, ColumnTransformer):
         for name, transformer, _ in model.transformers_:
-            columns = [inputs[at] for at in model._transformer_to_input_indices.get(name, ())]
-            yield from _labels(transformer, columns, schema) if columns else ()
+            columns = [inputs[index] for index in model._transformer_to_input_indices.get(name, ())]
+            if columns:
+                yield from _find_categories(transformer, columns, schema)
     elif getattr(model, "is_categorical_", None) is not None:
         columns = [name for name, flag in zip(inputs, model.is_categorical_, strict=True) if flag]
-        yield from _labels(model._preprocessor.named_transformers_["encoder"], columns, schema)
+        yield from _find_categories(
+            model._preprocessor.named_transformers_["encoder"], columns, schema
+        )
     elif hasattr(model, "categories_") and len(model.categories_) == len(inputs):
         for name, categories in zip(inputs, model.categories_, strict=True):
             values = categories.tolist()
             present = tuple(value for value in values if value is not None and value == value)
-            yield name, Labels(present, missing=None if None in values else np.nan)
+            yield name, Categories(present, missing=None if None in values else np.nan)
     elif library_of(model) in ("lightgbm", "xgboost", "catboost"):
-        inner = recognise(model, Request(schema, tuple(inputs), rename=True))
-        yield from inner.labels.items() if inner else ()
+        inner = recognise(model, FeatureRequest(schema, tuple(inputs), rename=True))
+        if inner is not None:
+            yield from inner.categories.items()
     else:
         for member in _members(model):
-            yield from _labels(member, inputs, schema)
+            yield from _find_categories(member, inputs, schema)
 
 
-def _labels_of_steps(
+def _categories_of_steps(
     steps: list[Any], inputs: Sequence[str], schema: pl.Schema
-) -> Iterator[tuple[str, Labels]]:
-    """Follow the inputs through the steps that pass their values on unchanged."""
+) -> Iterator[tuple[str, Categories]]:
+    """Find the categories in a pipeline, following inputs through steps that keep their values."""
     imputed: dict[str, Any] = {}
     for step in steps:
         if isinstance(step, SimpleImputer) and len(step.get_feature_names_out()) == len(inputs):
             imputed = {"missing": None if step.missing_values is None else np.nan}
         elif step not in (None, "passthrough"):
-            for name, labels in _labels(step, inputs, schema):
-                yield name, Labels(**{**vars(labels), **imputed})
+            for name, categories in _find_categories(step, inputs, schema):
+                yield name, replace(categories, **imputed)
             if not isinstance(step, ColumnTransformer):
                 return
             yield from _passed_through(step, steps[steps.index(step) + 1 :], inputs, schema)
@@ -184,16 +205,18 @@ def _labels_of_steps(
 
 def _passed_through(
     step: ColumnTransformer, later: list[Any], inputs: Sequence[str], schema: pl.Schema
-) -> Iterator[tuple[str, Labels]]:
-    width = max(place.stop for place in step.output_indices_.values())
-    outputs = [f"\0{place}" for place in range(width)]
+) -> Iterator[tuple[str, Categories]]:
+    """Find the categories that `later` steps read among the columns that `step` passes through."""
+    width = max(position.stop for position in step.output_indices_.values())
+    # The step's outputs have no names. Those that it computes get one that no column has.
+    outputs = [f"\0{position}" for position in range(width)]
     for name, transformer, _ in step.transformers_:
         if transformer == "passthrough" or getattr(transformer, "func", True) is None:
-            places = step._transformer_to_input_indices[name]
-            outputs[step.output_indices_[name]] = [inputs[at] for at in places]
+            positions = step._transformer_to_input_indices[name]
+            outputs[step.output_indices_[name]] = [inputs[index] for index in positions]
     if any(name in schema for name in outputs):
         wider = pl.Schema({**dict.fromkeys(outputs, pl.Float64()), **schema})
         with suppress(ModelError):  # its other categories are the transformer's own outputs
             yield from (
-                item for item in _labels_of_steps(later, outputs, wider) if item[0] in schema
+                item for item in _categories_of_steps(later, outputs, wider) if item[0] in schema
             )

@@ -11,13 +11,18 @@ from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, Stan
 from polarsqps.models.adapters.base import Output
 from polarsqps.simulation.linear import Linear
 
-_LINEAR = ("sklearn.linear_model.", "sklearn.svm.")
+_LINEAR_MODULES = ("sklearn.linear_model.", "sklearn.svm.")
 
 
-def read(model: Any, output: Output, place: int) -> Linear | None:
+def read(model: Any, output: Output, treated_index: int) -> Linear | None:
+    """Return the model's linear index in the unscaled inputs, or None if it has none.
+
+    A scaler x -> a * x + b before the index w'x + c gives the index (a * w)'x + (c + w'b). A
+    classifier's index is signed so that it rises towards the treated class.
+    """
     *scalers, final = [step for _, step in model.steps] if type(model) is Pipeline else [model]
     kind = type(final)
-    if not kind.__module__.startswith(_LINEAR) or "_glm" in kind.__module__:
+    if not kind.__module__.startswith(_LINEAR_MODULES) or "_glm" in kind.__module__:
         return None
     if not hasattr(final, "coef_") or hasattr(final, "kernel"):
         return None
@@ -32,13 +37,15 @@ def read(model: Any, output: Output, place: int) -> Linear | None:
     for scaler in reversed(scalers):
         if (affine := _affine(scaler)) is None:
             return None
-        weights, intercept = weights * affine[0], intercept + np.sum(weights * affine[1])
-    sign = -1 if output != "prediction" and place == 0 else 1
+        slope, shift = affine
+        intercept = intercept + np.sum(weights * shift)
+        weights = weights * slope
+    sign = -1 if output != "prediction" and treated_index == 0 else 1
     return Linear(sign * weights, sign * intercept, output)
 
 
 def _affine(scaler: Any) -> tuple[Any, Any] | None:
-    """(a, b) where the step is a * x + b."""
+    """Return (a, b) if the step maps x to a * x + b, and otherwise None."""
     kind = type(scaler)
     if scaler in (None, "passthrough"):
         return 1.0, 0.0

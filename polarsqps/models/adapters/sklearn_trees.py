@@ -30,15 +30,16 @@ _BOOSTING = (ensemble.GradientBoostingClassifier, ensemble.GradientBoostingRegre
 _HISTOGRAM = (ensemble.HistGradientBoostingClassifier, ensemble.HistGradientBoostingRegressor)
 
 
-def read(model: Any, output: Output, place: int) -> tuple[Ensemble, Link] | None:
+def read(model: Any, output: Output, treated_index: int) -> tuple[Ensemble, Link] | None:
+    """Return the model's trees and their link, or None if it is not a known kind of ensemble."""
     if type(model) in _TREES + _FORESTS and model.n_outputs_ == 1:
-        return _forest(getattr(model, "estimators_", [model]), output, place)
+        return _read_forest(getattr(model, "estimators_", [model]), output, treated_index)
     if type(model) in _BOOSTING:
         if model.init_ != "zero" and not _is_constant(model.init_):
             return None
         start = model._raw_predict_init(np.zeros((1, model.n_features_in_), np.float32))
-        trees = [_tree(stage[0], model.learning_rate) for stage in model.estimators_]
-        link = _boosted(model, output, place, lambda total: total >= 0)
+        trees = [_read_tree(stage[0], model.learning_rate) for stage in model.estimators_]
+        link = _boosting_link(model, output, treated_index, lambda total: total >= 0)
         return Ensemble(trees, (start.item(),), through_float32), link
     if type(model) in _HISTOGRAM:
         # The model moves its categorical features to the front.
@@ -46,44 +47,50 @@ def read(model: Any, output: Output, place: int) -> tuple[Ensemble, Link] | None
         order = (
             np.arange(model.n_features_in_) if flags is None else np.argsort(~flags, kind="stable")
         )
-        trees = [_histogram_tree(stage[0], order) for stage in model._predictors]
-        link = _boosted(model, output, place, lambda total: total > 0)
+        trees = [_read_histogram_tree(stage[0], order) for stage in model._predictors]
+        link = _boosting_link(model, output, treated_index, lambda total: total > 0)
         return Ensemble(trees, (model._baseline_prediction.item(),)), link
     return None
 
 
 def _is_constant(init: Any) -> bool:
+    """Return whether gradient boosting's initial estimator predicts one value for all rows."""
     random = getattr(init, "strategy", None) in ("stratified", "uniform")
     return type(init) in (DummyClassifier, DummyRegressor) and not random
 
 
-def _forest(members: list[Any], output: Output, place: int) -> tuple[Ensemble, Link]:
+def _read_forest(members: list[Any], output: Output, treated_index: int) -> tuple[Ensemble, Link]:
+    """Convert a forest, which averages its trees and has one sum for each class."""
+
     def mean(total: NDArray[Any]) -> NDArray[Any]:
         return total / len(members)
 
     def vote(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
         wins = mean(second) > mean(first)  # a tie goes to the first class
-        return wins if place else ~wins
+        return wins if treated_index else ~wins
 
-    trees = [_tree(member, 1.0) for member in members]
-    link = Link((place,), mean)
+    trees = [_read_tree(member, 1.0) for member in members]
+    link = Link((treated_index,), mean)
     if output == "decision":
         link = Link((0, 1), vote, witness=lambda _, second: mean(second))
     return Ensemble(trees, (0.0, 0.0), through_float32), link
 
 
-def _boosted(
-    model: Any, output: Output, place: int, second: Callable[[NDArray[Any]], NDArray[Any]]
+def _boosting_link(
+    model: Any,
+    output: Output,
+    treated_index: int,
+    second_wins: Callable[[NDArray[Any]], NDArray[Any]],
 ) -> Link:
+    """Return the link from a boosted model's sum of leaves to its output."""
     inverse = model._loss.link.inverse
-    return (
-        Link((0,), inverse)
-        if output == "prediction"
-        else binary_link(output, place, inverse, second)
-    )
+    if output == "prediction":
+        return Link((0,), inverse)
+    return binary_link(output, treated_index, inverse, second_wins)
 
 
-def _tree(member: Any, rate: float) -> Tree:
+def _read_tree(member: Any, learning_rate: float) -> Tree:
+    """Convert one decision tree, with its leaves multiplied by the learning rate."""
     nodes = member.tree_
     return Tree(
         feature=np.where(nodes.children_left < 0, -1, nodes.feature),
@@ -91,11 +98,12 @@ def _tree(member: Any, rate: float) -> Tree:
         left=nodes.children_left,
         right=nodes.children_right,
         missing_left=nodes.missing_go_to_left,
-        values=rate * nodes.value[:, 0, :].T,
+        values=learning_rate * nodes.value[:, 0, :].T,
     )
 
 
-def _histogram_tree(predictor: Any, order: NDArray[Any]) -> Tree:
+def _read_histogram_tree(predictor: Any, order: NDArray[Any]) -> Tree:
+    """Convert one tree of histogram boosting. `order` maps its features to the model's inputs."""
     nodes = predictor.nodes
     splits = np.flatnonzero(nodes["is_categorical"] & ~nodes["is_leaf"].astype(bool))
     bitsets = predictor.raw_left_cat_bitsets
@@ -106,5 +114,7 @@ def _histogram_tree(predictor: Any, order: NDArray[Any]) -> Tree:
         right=nodes["right"],
         missing_left=nodes["missing_go_to_left"],
         values=nodes["value"][None],
-        members={int(at): Tree.codes_in(bitsets[nodes["bitset_idx"][at]]) for at in splits},
+        members={
+            int(index): Tree.codes_in(bitsets[nodes["bitset_idx"][index]]) for index in splits
+        },
     )

@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 
 from polarsqps._utils.checks import holds_numbers
 from polarsqps._utils.errors import ModelError
-from polarsqps.models.adapters.base import Output, Predictor, Request, binary_link
-from polarsqps.models.adapters.labels import Labels
+from polarsqps.models.adapters.base import FeatureRequest, Output, Predictor, binary_link
+from polarsqps.models.adapters.categories import Categories
 from polarsqps.simulation.balls import Draws
 from polarsqps.simulation.trees import links
 from polarsqps.simulation.trees.ensemble import Ensemble, Link, Tree, through_float32
 
-_OWN = {
+# A subclass of these types may predict differently, so its trees are not read.
+_PLAIN_TYPES = {
     "Booster",
     "XGBClassifier",
     "XGBRegressor",
@@ -27,16 +28,17 @@ _OWN = {
     "XGBRFClassifier",
     "XGBRFRegressor",
 }
-_AS_SUMMED = (
+_IDENTITY_LINK = (
     "squarederror",
     "squaredlogerror",
     "absoluteerror",
     "pseudohubererror",
     "quantileerror",
 )
-# For each objective: from the base score to the sum's start, and from the sum to the prediction.
+# Each objective has a link, which maps `base_score` to the value at which the sum of leaves
+# starts, and an inverse link, which maps the sum to the prediction.
 _OBJECTIVES: dict[str, tuple[Any, Any]] = {
-    **{f"reg:{name}": (np.float32, np.asarray) for name in _AS_SUMMED},
+    **{f"reg:{name}": (np.float32, np.asarray) for name in _IDENTITY_LINK},
     **{f"rank:{name}": (np.float32, np.asarray) for name in ("pairwise", "ndcg", "map")},
     **dict.fromkeys(
         ("binary:logistic", "reg:logistic"),
@@ -48,57 +50,63 @@ _OBJECTIVES: dict[str, tuple[Any, Any]] = {
 }
 
 
-class Adapter(Predictor):
-    def __init__(self, model: Any, request: Request) -> None:
+class XGBoostAdapter(Predictor):
+    """An XGBoost model, whose settings and trees are read from its JSON form."""
+
+    def __init__(self, model: Any, request: FeatureRequest) -> None:
         super().__init__(model)
-        self._native = isinstance(model, xgboost.Booster)
+        self._is_booster = isinstance(model, xgboost.Booster)
         try:
-            booster = model if self._native else model.get_booster()
+            booster = model if self._is_booster else model.get_booster()
             self._learner = json.loads(booster.save_raw("json"))["learner"]
         except (ValueError, AttributeError):
-            raise self.unfitted() from None
+            raise self.unfitted_error() from None
         shape = self._learner["learner_model_param"]
         if int(shape.get("num_target", 1)) > 1:
-            raise self.several_outputs()
+            raise self.several_outputs_error()
         self._objective = self._learner["objective"]["name"]
         self.task = "regressor"
-        native_classes = self._native and self._objective.startswith(("binary:", "multi:"))
-        if native_classes or isinstance(model, xgboost.XGBClassifier):
+        booster_classifies = self._is_booster and self._objective.startswith(("binary:", "multi:"))
+        if booster_classifies or isinstance(model, xgboost.XGBClassifier):
             self.task, self.classes = "classifier", tuple(range(max(2, int(shape["num_class"]))))
-        self.match(request, booster.feature_names, booster.num_features())
-        self._kind = self._learner["gradient_booster"]["name"]
+        self.match_features(request, booster.feature_names, booster.num_features())
+        self._booster_kind = self._learner["gradient_booster"]["name"]
         trees = self._learner["gradient_booster"]
         self._trees = trees.get("gbtree", trees)["model"]
         self._recodes = False  # XGBoost maps labels to codes in a way that is not known here
-        for at, kind in enumerate(booster.feature_types or ()):
+        for index, kind in enumerate(booster.feature_types or ()):
             if kind == "c":
-                self.labels[self.inputs[at]] = self._labels(at, request.schema[self.inputs[at]])
+                self.categories[self.inputs[index]] = self._read_categories(
+                    index, request.schema[self.inputs[index]]
+                )
 
-    def _labels(self, at: int, dtype: pl.DataType) -> Labels:
+    def _read_categories(self, index: int, dtype: pl.DataType) -> Categories:
+        """Return the categories of one feature, from the model or else from the column's type."""
         stored = self._trees.get("cats", {}).get("enc") or None
-        entry = stored[at] if stored else {"values": []}
+        entry = stored[index] if stored else {"values": []}
         values = entry["values"]
         if values and "offsets" not in entry:
-            return Labels(tuple(values), as_category=True, strict=True)
+            return Categories(tuple(values), as_category=True, strict=True)
         # XGBoost cuts text short unless it is ASCII.
         if values and all(0 <= byte < 128 for byte in values):
             texts = (bytes(values[start:end]).decode() for start, end in pairwise(entry["offsets"]))
-            return Labels(tuple(texts), as_category=True, strict=True)
+            return Categories(tuple(texts), as_category=True, strict=True)
         if isinstance(dtype, pl.Enum):
             self._recodes |= bool(values)
-            return Labels(tuple(dtype.categories), as_category=True)
+            return Categories(tuple(dtype.categories), as_category=True)
         if not values and holds_numbers(dtype):
-            return Labels()
+            return Categories()
+        column = self.inputs[index]
         raise ModelError(
-            f"The {self.title} does not hold the names of the categories of {self.inputs[at]!r} in "
+            f"The {self.title} does not hold the names of the categories of {column!r} in "
             "a readable form. Cast the column to a pl.Enum of them, in the order of training."
         )
 
     def predict(self, points: Draws) -> NDArray[Any]:
         features = self.features(points)
-        if not self._native:
+        if not self._is_booster:
             return np.asarray(self.model.predict(features))
-        answers = self._answers(features)
+        answers = self._booster_predict(features)
         if self._objective.startswith("binary:"):
             return (answers > (0 if self._objective == "binary:logitraw" else 0.5)).astype(int)
         if self.task == "classifier":
@@ -107,59 +115,70 @@ class Adapter(Predictor):
 
     def probabilities(self, points: Draws) -> NDArray[Any]:
         if self._objective in ("binary:logitraw", "binary:hinge") or (
-            self._native and self._objective == "multi:softmax"
+            self._is_booster and self._objective == "multi:softmax"
         ):
             raise ModelError(
                 f"With {self._objective} the {self.title} gives no probability for a score. "
                 "Pass it as the model itself, or compute the score in a pq.Function."
             )
-        if not self._native:
+        if not self._is_booster:
             return super().probabilities(points)
-        answers = self._answers(self.features(points))
+        answers = self._booster_predict(self.features(points))
         return answers if answers.ndim == 2 else np.column_stack([1 - answers, answers])
 
-    def _answers(self, features: Any) -> NDArray[Any]:
-        if self._kind == "gblinear":
+    def _booster_predict(self, features: Any) -> NDArray[Any]:
+        if self._booster_kind == "gblinear":
             return np.asarray(self.model.predict(xgboost.DMatrix(features)))
         return np.asarray(self.model.inplace_predict(features))
 
     def structure(self, output: Output, treat: Any) -> tuple[Ensemble, Link] | None:
-        kind = type(self.model)
-        own = kind.__module__.startswith("xgboost.") and kind.__name__ in _OWN
-        missing = getattr(self.model, "missing", None)
-        plain = (
-            self._kind == "gbtree" and not self._recodes and (missing is None or np.isnan(missing))
-        )
-        if not (own and plain and self._objective in _OBJECTIVES):
+        if not self._has_readable_trees():
             return None
-        start, finish = _OBJECTIVES[self._objective]
+        to_margin, inverse_link = _OBJECTIVES[self._objective]
 
-        def value(total: NDArray[Any]) -> NDArray[Any]:
-            return np.asarray(finish(total.astype(np.float32)))
+        def prediction(total: NDArray[Any]) -> NDArray[Any]:
+            return np.asarray(inverse_link(total.astype(np.float32)))
 
-        link = Link((0,), value)
+        link = Link((0,), prediction)
         if self.task == "classifier":
             if output == "prediction" or self._objective != "binary:logistic":
                 return None
-            second = links.as_cutoff(lambda total: value(total) > 0.5)
-            link = binary_link(output, self.place(treat), value, second)
+            second_wins = links.as_cutoff(lambda total: prediction(total) > 0.5)
+            link = binary_link(output, self.treated_index(treat), prediction, second_wins)
         trees = self._trees["trees"]
         # The wrappers stop at the best iteration. A booster's own `predict` does not.
-        if not self._native and hasattr(self.model, "best_iteration"):
+        if not self._is_booster and hasattr(self.model, "best_iteration"):
             trees = trees[: self._trees["iteration_indptr"][self.model.best_iteration + 1]]
         base = np.float32(self._learner["learner_model_param"]["base_score"].strip("[]"))
-        return Ensemble(list(map(_tree, trees)), (start(base),), through_float32, single=True), link
+        converted = [_read_tree(tree) for tree in trees]
+        return Ensemble(converted, (to_margin(base),), through_float32, single=True), link
+
+    def _has_readable_trees(self) -> bool:
+        """Return whether the model is a plain sum of trees with a known objective."""
+        kind = type(self.model)
+        missing = getattr(self.model, "missing", None)
+        return (
+            kind.__module__.startswith("xgboost.")
+            and kind.__name__ in _PLAIN_TYPES
+            and self._booster_kind == "gbtree"
+            and not self._recodes
+            and (missing is None or np.isnan(missing))
+            and self._objective in _OBJECTIVES
+        )
 
 
-def _tree(fields: dict[str, Any]) -> Tree:
+def _read_tree(fields: dict[str, Any]) -> Tree:
+    """Convert one tree from XGBoost's JSON form."""
     left, right = np.array(fields["left_children"]), np.array(fields["right_children"])
     conditions = np.array(fields["split_conditions"], np.float32)
     missing_left = np.array(fields["default_left"], bool)
     members = {}
     segments = (fields[f"categories_{part}"] for part in ("nodes", "segments", "sizes"))
-    for at, start, size in zip(*segments, strict=True):
-        members[at] = np.sort(fields["categories"][start : start + size])
-        left[at], right[at], missing_left[at] = right[at], left[at], ~missing_left[at]
+    for index, start, size in zip(*segments, strict=True):
+        members[index] = np.sort(fields["categories"][start : start + size])
+        # XGBoost sends the listed categories right, and a `Tree` sends them left.
+        left[index], right[index] = right[index], left[index]
+        missing_left[index] = ~missing_left[index]
     # A pruned node stays in the arrays, unreachable, with a feature that does not exist.
     feature = np.array(fields["split_indices"])
     return Tree(

@@ -1,4 +1,4 @@
-"""What makes a polars expression unfit to be evaluated on draws."""
+"""Checks that a rule can be evaluated on draws, and warnings about rules that may mislead."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from polarsqps.simulation.layout import Layout
 
 
 def require_row_wise(expr: pl.Expr, syntax: Syntax | None, schema: pl.Schema) -> None:
-    """Refuse a rule whose answer for one row depends on others. Type errors are not its job."""
+    """Refuse a rule whose answer for one row depends on others. `runnable` checks the types."""
 
     def row_wise(candidate: pl.Expr | None) -> bool:
         return (
@@ -24,7 +24,7 @@ def require_row_wise(expr: pl.Expr, syntax: Syntax | None, schema: pl.Schema) ->
         )
 
     try:
-        if row_wise(expr) or (syntax is not None and row_wise(to_expr(_folded(syntax)))):
+        if row_wise(expr) or (syntax is not None and row_wise(to_expr(_fold_constants(syntax)))):
             return
     except POLARS_ERRORS:
         return
@@ -37,10 +37,13 @@ def require_row_wise(expr: pl.Expr, syntax: Syntax | None, schema: pl.Schema) ->
     )
 
 
-def _folded(syntax: Syntax) -> Any:
-    """The JSON with literals for constants, such as Series.implode(), that polars distrusts."""
+def _fold_constants(syntax: Syntax) -> Any:
+    """Return the JSON with each constant part replaced by its value.
+
+    polars does not count some constants, such as Series.implode(), as row-wise.
+    """
     if syntax.references or (syntax.kind == "Literal" and "Series" not in syntax.body):
-        return syntax.with_operands([_folded(arg) for arg in syntax.args])
+        return syntax.with_operands([_fold_constants(arg) for arg in syntax.args])
     expr = to_expr(syntax.data)
     if expr is None or len(value := pl.select(expr).to_series()) != 1:
         return syntax.data
@@ -48,15 +51,15 @@ def _folded(syntax: Syntax) -> Any:
 
 
 def runnable(expr: pl.Expr, syntax: Syntax | None, schema: pl.Schema) -> pl.Expr:
-    """The rule, once polars has shown that it can evaluate it on columns of these types."""
+    """Return the rule in a form that polars can evaluate on this schema, or raise an error."""
     empty = pl.DataFrame(schema=schema)
     try:
         result = empty.select(expr)
     except POLARS_ERRORS as error:
-        mended = None if syntax is None else to_expr(_is_in_by_value(syntax, schema))
-        if mended is None or mended.meta.eq(expr):
-            raise _cannot_run(error, schema) from error
-        return runnable(mended, None, schema)
+        repaired = None if syntax is None else to_expr(_cast_is_in_to_float(syntax, schema))
+        if repaired is None or repaired.meta.eq(expr):
+            raise _cannot_run_error(error, schema) from error
+        return runnable(repaired, None, schema)
     if result.width != 1 or not checks.holds_numbers(result.dtypes[0]):
         raise ModelError(
             f"The model gives {checks.brief(dict(result.schema))}, and must give one Boolean or "
@@ -66,9 +69,12 @@ def runnable(expr: pl.Expr, syntax: Syntax | None, schema: pl.Schema) -> pl.Expr
     return expr
 
 
-def _is_in_by_value(syntax: Syntax, schema: pl.Schema) -> Any:
-    """polars refuses to look for floats among integers, and draws are always floats."""
-    operands = [_is_in_by_value(arg, schema) for arg in syntax.args]
+def _cast_is_in_to_float(syntax: Syntax, schema: pl.Schema) -> Any:
+    """Return the JSON with integers cast to floats wherever `is_in` looks for a float.
+
+    polars refuses to look for floats among integers, and draws are always floats.
+    """
+    operands = [_cast_is_in_to_float(arg, schema) for arg in syntax.args]
     if syntax.op == "Boolean.IsIn":
         value, collection = map(to_expr, operands)
         kind, items = dtype_of(value, schema), dtype_of(collection, schema)
@@ -78,7 +84,7 @@ def _is_in_by_value(syntax: Syntax, schema: pl.Schema) -> Any:
     return syntax.with_operands(operands)
 
 
-def _cannot_run(error: BaseException, schema: pl.Schema) -> Exception:
+def _cannot_run_error(error: BaseException, schema: pl.Schema) -> Exception:
     cause = str(error).strip().splitlines()[0]
     text = [name for name, dtype in schema.items() if dtype == pl.String]
     if text and "str" in cause.lower():
@@ -92,6 +98,7 @@ def _cannot_run(error: BaseException, schema: pl.Schema) -> Exception:
 
 
 def require_listed(read: Iterable[str], inputs: tuple[str, ...] | None) -> None:
+    """Refuse a rule that reads a column which the user's `inputs` leaves out."""
     if absent := [name for name in read if inputs is not None and name not in inputs]:
         raise ArgumentError(
             f"The model reads {checks.listed(absent)}, which inputs leaves out. A rule needs no "
@@ -99,7 +106,7 @@ def require_listed(read: Iterable[str], inputs: tuple[str, ...] | None) -> None:
         )
 
 
-def reads_nothing() -> ModelError:
+def no_inputs_error() -> ModelError:
     return ModelError(
         "The model reads no column, so no input moves. If it is a plain randomised trial, "
         'put its probability in a column p and fit "y ~ [d ~ z] | p".'
@@ -107,11 +114,13 @@ def reads_nothing() -> ModelError:
 
 
 def text_used_as_text(syntax: Syntax | None, schema: pl.Schema) -> set[str]:
-    """The text inputs that the rule never turns into numbers."""
+    """Return the text inputs that the rule never turns into numbers."""
     if syntax is None:
         return set()
     text = {name for name in syntax.columns(schema) if schema[name] == pl.String}
-    for node in syntax.walk() if text else ():
+    if not text:
+        return text
+    for node in syntax.walk():
         if node.op in ("Cast", "StringExpr.ToInteger", "StringExpr.ToDecimal"):
             before, after = (dtype_of(to_expr(n.data), schema) for n in (node.args[0], node))
             if before == pl.String and after is not None and after.is_numeric():
@@ -120,6 +129,7 @@ def text_used_as_text(syntax: Syntax | None, schema: pl.Schema) -> set[str]:
 
 
 def tested_for_equality(syntax: Syntax) -> list[str]:
+    """Return the columns that the rule tests directly with ==, != or `is_in`."""
     return [
         arg.body
         for node in syntax.walk()
@@ -130,6 +140,7 @@ def tested_for_equality(syntax: Syntax) -> list[str]:
 
 
 def warn_of_equality(columns: Iterable[str], layout: Layout) -> None:
+    """Warn if any of these columns moves and has no atoms, so that no draw passes the test."""
     tested = {name: None for name in columns if name in layout.scales and name not in layout.atoms}
     if tested:
         warn(
@@ -139,23 +150,28 @@ def warn_of_equality(columns: Iterable[str], layout: Layout) -> None:
         )
 
 
-def domain_probes(syntax: Syntax, schema: pl.Schema, moving: set[str]) -> list[pl.Expr]:
-    """The logarithms, roots and powers of moving inputs that no `when` guards."""
+def partial_functions(syntax: Syntax, schema: pl.Schema, moving: set[str]) -> list[pl.Expr]:
+    """Return the logarithms, roots and powers of moving inputs that no `when` guards.
+
+    They give NaN outside their domain, so the rule watches them while it evaluates the draws.
+    """
     if syntax.kind == "Ternary":
         guard, *_ = syntax.args
         tests_nan = any(node.op.endswith("Nan") for node in guard.walk())
-        return [] if tests_nan else domain_probes(guard, schema, moving)
-    probes = [probe for arg in syntax.args for probe in domain_probes(arg, schema, moving)]
+        return [] if tests_nan else partial_functions(guard, schema, moving)
+    found = [part for arg in syntax.args for part in partial_functions(arg, schema, moving)]
     partial = syntax.op in ("Log", "Log1p", "Pow.Sqrt") or (
         syntax.op == "Pow.Generic" and '"Int"' not in str(syntax.args[1].body).replace("'", '"')
     )
     if partial and not syntax.has_selector and not moving.isdisjoint(syntax.columns(schema)):
         expr = to_expr(syntax.data)
-        probes += [] if expr is None else [expr]
-    return probes
+        if expr is not None:
+            found.append(expr)
+    return found
 
 
 def warn_of_domain(part: object, clip: str = "pl.col(...).clip(lower_bound=0)") -> None:
+    """Warn that `part` of a rule gave NaN on some draws, and suggest `clip` as the remedy."""
     warn(
         f"Some draws fall outside the domain of {part}, which gives NaN, and NaN ranks above every "
         "number. The scores of those rows are unlikely to be what you mean. Clip the input, as in "

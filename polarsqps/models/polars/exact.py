@@ -1,4 +1,4 @@
-"""`draws="exact"`: one linear inequality, scored in closed form."""
+"""`draws="exact"`: the QPS of one linear inequality, in closed form."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ import polars as pl
 
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.columns import floats
-from polarsqps.models.polars.rule import Rule
+from polarsqps.models.polars.rule import PolarsRule
 from polarsqps.models.polars.syntax import POLARS_ERRORS, Syntax
-from polarsqps.models.polars.translate import Translation
-from polarsqps.models.predictions import Scorer
+from polarsqps.models.polars.translate import PolarsTranslation
+from polarsqps.models.predictions import Predictions
 from polarsqps.simulation import halfspace
 from polarsqps.simulation.balls import Balls
 from polarsqps.simulation.halfspace import Form, NotLinear, Odds, Side
@@ -25,16 +25,21 @@ from polarsqps.simulation.protocol import Evaluator, not_linear
 from polarsqps.simulation.screening import Node
 
 
-def score_exactly(
-    evaluator: Evaluator, root: Node, leaves: Callable[[Any], Form], balls: Balls, scores: Floats
+def write_exact_qps(
+    evaluator: Evaluator, root: Node, *, leaves: Callable[[Any], Form], balls: Balls, qps: Floats
 ) -> None:
-    """`leaves` gives every leaf but the moving inputs."""
+    """Fill `qps`, of shape (balls,), with the share of each ball that satisfies the rule.
+
+    `root` is the rule's screening tree, which must reduce to one linear inequality. `leaves` gives
+    the linear form of each leaf other than the moving inputs. Where the share is not defined, the
+    QPS is the evaluator's answer at the centre.
+    """
 
     @cache
     def leaf(key: Any) -> Form:
-        return (
-            Plane(balls.centres[balls.axes[key]], {key: 1.0}) if key in balls.axes else leaves(key)
-        )
+        if key in balls.axes:
+            return Plane(balls.centres[balls.axes[key]], {key: 1.0})
+        return leaves(key)
 
     with np.errstate(all="ignore"):
         try:
@@ -43,34 +48,49 @@ def score_exactly(
             raise not_linear() from None
         if not isinstance(side, Side):
             raise not_linear()
-        scores[:] = halfspace.share_above(side.plane, balls)
-    settle(evaluator, balls, np.flatnonzero(np.isnan(scores)), scores)
+        qps[:] = halfspace.share_above(side.plane, balls)
+    settle(evaluator, balls, np.flatnonzero(np.isnan(qps)), qps)
 
 
-class ExactRule(Rule):
+class ExactRule(PolarsRule):
+    """A polars rule that is one linear inequality, so that no row needs draws."""
+
     def __init__(
-        self, expr: pl.Expr, syntax: Syntax, names: tuple[str, ...], layout: Layout, scorer: Scorer
+        self,
+        expr: pl.Expr,
+        syntax: Syntax,
+        names: tuple[str, ...],
+        *,
+        layout: Layout,
+        predictions: Predictions,
     ) -> None:
-        super().__init__(expr, syntax, names, layout, scorer)
+        super().__init__(expr, syntax, names, layout=layout, predictions=predictions)
         self.path = "closed form"
-        self._tree = Translation(syntax, self.schema, self.moving)
+        self._translation = PolarsTranslation(syntax, self.schema, self.moving)
 
-    def screen(self, balls: Balls, scores: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
+    def screen(self, balls: Balls, qps: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
         try:
-            score_exactly(self, self._tree.root, partial(self._leaf, balls), balls, scores)
+            write_exact_qps(
+                self,
+                self._translation.root,
+                leaves=partial(self._leaf, balls),
+                balls=balls,
+                qps=qps,
+            )
         except POLARS_ERRORS:
             raise not_linear() from None
         return []
 
     def _leaf(self, balls: Balls, key: Any) -> Form:
+        """Return the linear form of a fixed part (by its index) or a prediction (by its name)."""
         if isinstance(key, int):
-            expr = self._tree.fixed[key]
+            expr = self._translation.fixed[key]
             rows = pl.DataFrame() if expr.meta.is_literal() else balls.to_polars()
             return Plane(floats(rows.select(expr).to_series()), {})
-        if key not in self._scorer.linear:
+        if key not in self._predictions.linear:
             raise NotLinear
-        linear = self._scorer.linear[key]
-        plane, _ = linear.plane(balls, self._scorer.scores[key].inputs)
+        linear = self._predictions.linear[key]
+        plane, _ = linear.plane(balls, self._predictions.sources[key].inputs)
         if linear.output == "prediction":
             return plane
         return Odds(plane) if linear.output == "probability" else Side(plane)

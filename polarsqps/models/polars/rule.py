@@ -1,4 +1,4 @@
-"""A polars expression, over columns and perhaps scores, evaluated on draws."""
+"""A polars expression, over columns and perhaps predictions, evaluated on draws."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ import polars as pl
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.errors import ModelError
 from polarsqps.models.polars import checks as rule_checks
-from polarsqps.models.polars.screen import RuleScreen, Verdict
+from polarsqps.models.polars.screen import RuleScreen, ScreenedRows
 from polarsqps.models.polars.syntax import POLARS_ERRORS, Syntax, calls_python
-from polarsqps.models.predictions import Scorer
+from polarsqps.models.predictions import Predictions
 from polarsqps.simulation import protocol
 from polarsqps.simulation.answers import as_column
 from polarsqps.simulation.balls import Balls, Draws
@@ -27,60 +27,76 @@ BOUNDS_COST = 0.25
 TRIAL_ROWS = 128
 
 
-class Rule(Evaluator):
-    """`names` are the columns and scores that it reads."""
+class PolarsRule(Evaluator):
+    """Evaluates an expression at every draw. `names` are the columns and predictions it reads."""
 
     def __init__(
         self,
         expr: pl.Expr,
         syntax: Syntax | None,
         names: tuple[str, ...],
+        *,
         layout: Layout,
-        scorer: Scorer,
+        predictions: Predictions,
     ) -> None:
-        self._expr, self._names, self._layout, self._scorer = expr, names, layout, scorer
-        self._scores = [name for name in names if name in scorer.scores]
-        self._columns = [name for name in names if name not in scorer.scores]
-        self._slow = [name for name in self._scores if name not in scorer.compiled]
+        self._expr = expr
+        self._names = names
+        self._layout = layout
+        self._predictions = predictions
+        self._predicted = [name for name in names if name in predictions.sources]
+        self._columns = [name for name in names if name not in predictions.sources]
+        self._uncompiled = [name for name in self._predicted if name not in predictions.compiled]
         self._calls_python = calls_python(expr)
-        self._alone = syntax is not None and syntax.kind == "Column" and bool(self._scores)
-        self.schema = pl.Schema({**layout.schema, **scorer.dtypes})
-        self.moving = {*layout.scales, *scorer.scores}
-        self._probes = rule_checks.domain_probes(syntax, self.schema, self.moving) if syntax else []
-        self.inputs = scorer.columns(names)
-        self.thread_safe = not (self._calls_python or self._slow)
+        self._only_a_prediction = (
+            syntax is not None and syntax.kind == "Column" and bool(self._predicted)
+        )
+        self.schema = pl.Schema({**layout.schema, **predictions.dtypes})
+        self.moving = {*layout.scales, *predictions.sources}
+        self._partial_functions = (
+            rule_checks.partial_functions(syntax, self.schema, self.moving) if syntax else []
+        )
+        self.inputs = predictions.columns(names)
+        self.thread_safe = not (self._calls_python or self._uncompiled)
         self.path = self._describe("every draw through polars")
 
     def _describe(self, rule: str) -> str:
-        paths = self._scorer.paths
-        if self._alone:
-            return paths[self._scores[0]]
+        """Describe, for the summary, how the rule and each of its predictions are evaluated."""
+        paths = self._predictions.paths
+        if self._only_a_prediction:
+            return paths[self._predicted[0]]
         return "; ".join([rule, *(f"{name}: {path}" for name, path in paths.items())])
 
     @property
     def batch_points(self) -> int:
-        if self._slow:
+        if self._uncompiled:
             # A library's `predict` spends from 0.2 to 20 ms on checks and threads at each call.
             return min(protocol.BATCH_VALUES // 2, 16 * protocol.BATCH_VALUES // len(self.inputs))
-        if self._scores:
+        if self._predicted:
             return protocol.BATCH_VALUES // max(2, len(self._names))
         return 2 * super().batch_points  # a query costs more to start than a call
 
     def draw(self, balls: Balls, rows: Indices, first: int, count: int) -> Draws:
-        return self._scorer.draw(balls, self._names, rows, first, count)
+        return self._predictions.draw(balls, self._names, rows, first=first, count=count)
 
     def answer(self, points: Draws) -> Any:
-        shared = len(self._slow) + bool(self._columns) > 1
-        scores = {name: self._scorer.value(name, points, shared) for name in self._scores}
-        if self._alone:
-            return scores[self._scores[0]]
+        readers = len(self._uncompiled) + (1 if self._columns else 0)
+        predicted = {
+            name: self._predictions.value(name, points, shared=readers > 1)
+            for name in self._predicted
+        }
+        if self._only_a_prediction:
+            return predicted[self._predicted[0]]
         draws = points.to_polars(self._columns) if self._columns else pl.DataFrame()
-        for name, values in scores.items():
+        for name, values in predicted.items():
             draws.hstack([as_column(values, len(points)).alias(name)], in_place=True)
-        probes = self._probes
-        alarms = (probe.is_nan().any().alias(str(place)) for place, probe in enumerate(probes))
+        return self._evaluate(draws)
+
+    def _evaluate(self, draws: pl.DataFrame) -> pl.Series:
+        """Evaluate the expression, and warn once if a logarithm, root or power gives NaN."""
+        watched = self._partial_functions
+        nan_tests = (part.is_nan().any().alias(str(index)) for index, part in enumerate(watched))
         try:
-            result = draws.select(self._expr.alias("answer"), *alarms)
+            result = draws.select(self._expr.alias("answer"), *nan_tests)
         except POLARS_ERRORS as error:
             if self._calls_python:  # it may come from the user's own function
                 raise
@@ -88,45 +104,64 @@ class Rule(Evaluator):
                 f"polars failed to evaluate the model on the draws: {error}\nDraws take values "
                 "between the table's own; name an input that must not move in discrete=[...]."
             ) from error
-        for place, probe in enumerate(probes):
-            if result[str(place)][0] and self._probes:
-                self._probes = []
-                rule_checks.warn_of_domain(probe)
+        for index, part in enumerate(watched):
+            # Another thread may have warned, and emptied the list, in the meantime.
+            if result[str(index)][0] and self._partial_functions:
+                self._partial_functions = []
+                rule_checks.warn_of_domain(part)
         return result.to_series()
 
 
-class ScreenedRule(Rule):
+class ScreenedRule(PolarsRule):
+    """A rule that is first bounded over each ball, so that only undecided rows need draws."""
+
     def __init__(
-        self, expr: pl.Expr, syntax: Syntax, names: tuple[str, ...], layout: Layout, scorer: Scorer
+        self,
+        expr: pl.Expr,
+        syntax: Syntax,
+        names: tuple[str, ...],
+        *,
+        layout: Layout,
+        predictions: Predictions,
     ) -> None:
-        super().__init__(expr, syntax, names, layout, scorer)
+        super().__init__(expr, syntax, names, layout=layout, predictions=predictions)
         self.path = self._describe("screening, then polars on the draws that remain")
         self._screen = RuleScreen(syntax, self.schema, self.moving)
-        self._remainders: dict[int, Rule] = {}
+        self._reduced_rules: dict[int, PolarsRule] = {}
 
-    def screen(self, balls: Balls, scores: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
-        verdict = self._judge(balls, trees=self._bounds_pay(balls))
-        scores[:] = verdict.yes
-        settle(self, balls, np.flatnonzero(verdict.steady), scores)
-        return [(self._remainder(key), rows) for key, rows in self._screen.groups(verdict, draws)]
+    def screen(self, balls: Balls, qps: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
+        screened = self._classify(balls, use_trees=self._tree_bounds_pay(balls))
+        qps[:] = screened.treated
+        settle(self, balls, np.flatnonzero(screened.constant), qps)
+        return [
+            (self._reduced_rule(mask), rows) for mask, rows in self._screen.groups(screened, draws)
+        ]
 
     def outline(self) -> Outline | None:
         return self._screen.outline()
 
-    def _judge(self, balls: Balls, trees: bool) -> Verdict:
-        return self._screen.judge(balls, self._scorer.bounds(balls, trees))
+    def _classify(self, balls: Balls, use_trees: bool) -> ScreenedRows:
+        return self._screen.classify(balls, self._predictions.bounds(balls, use_trees))
 
-    def _bounds_pay(self, balls: Balls) -> bool:
-        if not self._scorer.compiled or len(balls) <= 4 * TRIAL_ROWS:
+    def _tree_bounds_pay(self, balls: Balls) -> bool:
+        """Return whether bounding the trees settles enough trial rows to be worth its cost."""
+        if not self._predictions.compiled or len(balls) <= 4 * TRIAL_ROWS:
             return True
         trial = balls.take(np.arange(TRIAL_ROWS) * (len(balls) // TRIAL_ROWS))
-        without, with_bounds = (len(self._judge(trial, trees).rows) for trees in (False, True))
+        without, with_bounds = (
+            len(self._classify(trial, use_trees).rows) for use_trees in (False, True)
+        )
         return without - with_bounds > BOUNDS_COST * TRIAL_ROWS
 
-    def _remainder(self, key: int) -> Rule:
-        if key not in self._remainders:
-            rest = self._screen.remainder(key)
-            self._remainders[key] = (
-                self if rest is None else Rule(*rest, self._layout, self._scorer)
-            )
-        return self._remainders[key]
+    def _reduced_rule(self, mask: int) -> PolarsRule:
+        """Return the rule made of only the clauses in `mask`."""
+        if mask not in self._reduced_rules:
+            reduced = self._screen.reduced(mask)
+            rule: PolarsRule = self
+            if reduced is not None:
+                expr, names = reduced
+                rule = PolarsRule(
+                    expr, Syntax.of(expr), names, layout=self._layout, predictions=self._predictions
+                )
+            self._reduced_rules[mask] = rule
+        return self._reduced_rules[mask]

@@ -12,121 +12,147 @@ import polars as pl
 
 from polarsqps._utils.arrays import Flags, Indices
 from polarsqps.models.polars.syntax import POLARS_ERRORS, Syntax, to_expr
-from polarsqps.models.polars.translate import LOGIC, Translation
+from polarsqps.models.polars.translate import LOGIC, PolarsTranslation
 from polarsqps.simulation import intervals, screening
 from polarsqps.simulation.balls import Balls
 from polarsqps.simulation.intervals import Range, Truth, Value
 from polarsqps.simulation.screening import Outline
 
-# The key of the whole rule. Other keys have a bit for each clause that is still in doubt.
-WHOLE = -1
+# A set of clauses is a mask with a bit for each, and must fit in a signed 64-bit integer.
+MAX_CLAUSES = 62
 # Rows get a shorter rule of their own when they need at least this many draws between them.
 WORTH_A_GROUP = 1 << 16
 
 
-class Verdict(NamedTuple):
-    yes: Flags  # the score is 1
-    steady: Flags  # the score is the answer at the centre
-    rows: Indices  # these need draws; for all others the score is 0
-    keys: Indices  # one for each of `rows`
+class ScreenedRows(NamedTuple):
+    """What the bounds show for a block of balls. A row in none of these groups has a QPS of 0."""
+
+    treated: Flags  # (balls,): the QPS is 1
+    constant: Flags  # (balls,): the QPS is the rule's answer at the centre
+    rows: Indices  # the rows that need draws
+    masks: Indices  # for each of `rows`, the clauses in doubt; 0 if the rule has no clauses
 
 
 class RuleScreen:
-    """Near a boundary of `a & b & c`, mostly one clause is in doubt, and only it is drawn for."""
+    """Bounds a rule over balls, to find the rows that need draws and the clauses in doubt.
+
+    Near a boundary of `a & b & c`, usually only one clause can change within the ball. The draws
+    for such a row need only that clause and its inputs.
+    """
 
     def __init__(self, syntax: Syntax, schema: pl.Schema, moving: Collection[str]) -> None:
         self._schema = schema
-        self._tree = tree = Translation(syntax, schema, moving)
-        self._boolean = tree.dtypes[syntax] == pl.Boolean
+        self._translation = translation = PolarsTranslation(syntax, schema, moving)
+        self._boolean = translation.dtypes[syntax] == pl.Boolean
         while syntax.kind == "Alias":
             (syntax,) = syntax.args
-        self._joint = LOGIC.get(syntax.op)
-        clauses = self._split(syntax) if self._joint in ("and", "or") else []
-        usable = all(c in tree.nodes and tree.dtypes[c] == pl.Boolean for c in clauses)
-        self._clauses = clauses if usable and len(clauses) < 63 and not syntax.has_selector else []
+        self._connective = LOGIC.get(syntax.op)
+        self._clauses = self._find_clauses(syntax)
         self._literals = {
-            key: self._fixed(expr, pl.DataFrame())
-            for key, expr in enumerate(tree.fixed)
+            key: self._fixed_value(expr, pl.DataFrame())
+            for key, expr in enumerate(translation.fixed)
             if expr.meta.is_literal()
         }
 
-    def _split(self, syntax: Syntax) -> list[Syntax]:
-        if LOGIC.get(syntax.op) != self._joint or not all(
-            a in self._tree.nodes for a in syntax.args
-        ):
-            return [syntax]
-        return [clause for arg in syntax.args for clause in self._split(arg)]
+    def _find_clauses(self, syntax: Syntax) -> list[Syntax]:
+        """Return the Boolean clauses of an "and" or an "or", or none if it cannot be split."""
+        if self._connective not in ("and", "or") or syntax.has_selector:
+            return []
+        clauses = self._split(syntax)
+        nodes, dtypes = self._translation.nodes, self._translation.dtypes
+        usable = all(clause in nodes and dtypes[clause] == pl.Boolean for clause in clauses)
+        return clauses if usable and len(clauses) <= MAX_CLAUSES else []
 
-    def judge(self, balls: Balls, scores: Mapping[str, Value]) -> Verdict:
-        leaves = self._leaves(balls, scores)
+    def _split(self, syntax: Syntax) -> list[Syntax]:
+        """Flatten nested uses of the rule's outermost connective into a list of clauses."""
+        same_connective = LOGIC.get(syntax.op) == self._connective
+        if same_connective and all(arg in self._translation.nodes for arg in syntax.args):
+            return [clause for arg in syntax.args for clause in self._split(arg)]
+        return [syntax]
+
+    def classify(self, balls: Balls, prediction_bounds: Mapping[str, Value]) -> ScreenedRows:
+        """Sort the rows into those whose QPS the bounds settle and those that need draws."""
+        leaves = self._leaves(balls, prediction_bounds)
         clauses = [
-            intervals.as_truth(screening.bound(self._tree.nodes[clause], leaves))
+            intervals.as_truth(screening.bound(self._translation.nodes[clause], leaves))
             for clause in self._clauses
         ]
         if clauses:
-            join = intervals.conjunction if self._joint == "and" else intervals.disjunction
+            join = intervals.conjunction if self._connective == "and" else intervals.disjunction
             value: Value = join(*clauses)
         else:
-            value = screening.bound(self._tree.root, leaves)
+            value = screening.bound(self._translation.root, leaves)
 
-        def spread(flags: Any) -> Flags:
+        def per_ball(flags: Any) -> Flags:
             return np.broadcast_to(flags, len(balls))
 
         decided = value if self._boolean and isinstance(value, Truth) else None
         yes, no = (np.False_, np.False_) if decided is None else (decided.yes, decided.no)
-        rows = np.flatnonzero(spread(~value.steady))
-        keys = np.full(len(rows), 0 if clauses else WHOLE, np.int64)
+        rows = np.flatnonzero(per_ball(~value.steady))
+        masks = np.zeros(len(rows), np.int64)
         for bit, clause in enumerate(clauses):
-            neutral = clause.yes if self._joint == "and" else clause.no
-            keys |= (~spread(neutral)[rows]).astype(np.int64) << bit
-        return Verdict(spread(yes), spread(value.steady & ~(yes | no)), rows, keys)
+            # A clause drops out of an "and" where it is true, and of an "or" where it is false.
+            neutral = clause.yes if self._connective == "and" else clause.no
+            masks |= (~per_ball(neutral)[rows]).astype(np.int64) << bit
+        constant = per_ball(value.steady & ~(yes | no))
+        return ScreenedRows(treated=per_ball(yes), constant=constant, rows=rows, masks=masks)
 
-    def _leaves(self, balls: Balls, scores: Mapping[str, Value]) -> Callable[[Any], Value]:
+    def _leaves(
+        self, balls: Balls, prediction_bounds: Mapping[str, Value]
+    ) -> Callable[[Any], Value]:
+        """Return a function that gives the bounds of a leaf of the screening tree from its key."""
         centres = cache(balls.to_polars)
 
         @cache
         def leaf(key: str | int) -> Value:
             if isinstance(key, str):
-                return scores[key] if key in scores else screening.moving_leaf(balls, key)
+                if key in prediction_bounds:
+                    return prediction_bounds[key]
+                return screening.moving_leaf(balls, key)
             if key in self._literals:
                 return self._literals[key]
-            return self._fixed(self._tree.fixed[key], centres())
+            return self._fixed_value(self._translation.fixed[key], centres())
 
         return leaf
 
     @staticmethod
-    def _fixed(expr: pl.Expr, rows: pl.DataFrame) -> Value:
+    def _fixed_value(expr: pl.Expr, rows: pl.DataFrame) -> Value:
+        """Evaluate a part of the rule that no draw changes."""
         try:
             return screening.fixed_leaf(rows.select(expr).to_series())
         except POLARS_ERRORS:  # it may lie in a branch that these rows never take
             return intervals.UNKNOWN
 
     def outline(self) -> Outline | None:
+        """Return the rule in a form that a database can screen with, if it is Boolean."""
         fixed: dict[Any, str | float | None] = {}
-        for key, expr in enumerate(self._tree.fixed):
+        for key, expr in enumerate(self._translation.fixed):
             literal = self._literals.get(key)
             if isinstance(literal, Range) and np.ndim(literal.low) == 0:
                 fixed[key] = float(literal.low)
             else:
                 fixed[key] = expr.meta.output_name() if expr.meta.is_column() else None
-        return Outline(self._tree.root, fixed) if self._boolean else None
+        return Outline(self._translation.root, fixed) if self._boolean else None
 
-    def groups(self, verdict: Verdict, draws: int) -> list[tuple[int, Indices]]:
-        """The rows that need draws, by the clauses that are in doubt for them."""
-        keys, counts = np.unique(verdict.keys, return_counts=True)
+    def groups(self, screened: ScreenedRows, draws: int) -> list[tuple[int, Indices]]:
+        """Group the rows that need draws by their mask. Rare masks are merged into one group."""
+        masks, counts = np.unique(screened.masks, return_counts=True)
         common = counts * draws >= WORTH_A_GROUP
-        groups = [(int(key), verdict.rows[verdict.keys == key]) for key in keys[common]]
+        groups = [(int(mask), screened.rows[screened.masks == mask]) for mask in masks[common]]
         if not common.all():
-            rare = verdict.rows[np.isin(verdict.keys, keys[~common])]
-            groups.append((int(np.bitwise_or.reduce(keys[~common])), rare))
+            rare = screened.rows[np.isin(screened.masks, masks[~common])]
+            groups.append((int(np.bitwise_or.reduce(masks[~common])), rare))
         return groups
 
-    def remainder(self, key: int) -> tuple[pl.Expr, Syntax | None, tuple[str, ...]] | None:
-        """The clauses in `key` as a rule, with its inputs; None if only the whole rule will do."""
-        chosen = [clause for bit, clause in enumerate(self._clauses) if key >> bit & 1]
+    def reduced(self, mask: int) -> tuple[pl.Expr, tuple[str, ...]] | None:
+        """Return the clauses in `mask` as a rule, and the names that it reads.
+
+        Return None if the whole rule is needed, as it always is when there are no clauses.
+        """
+        chosen = [clause for bit, clause in enumerate(self._clauses) if mask >> bit & 1]
         parts = [part for clause in chosen if (part := to_expr(clause.data)) is not None]
         if len(parts) != len(chosen) or len(chosen) == len(self._clauses):
             return None
-        expr = reduce(operator.and_ if self._joint == "and" else operator.or_, parts)
+        expr = reduce(operator.and_ if self._connective == "and" else operator.or_, parts)
         inputs = dict.fromkeys(name for clause in chosen for name in clause.columns(self._schema))
-        return expr, Syntax.of(expr), tuple(inputs)
+        return expr, tuple(inputs)

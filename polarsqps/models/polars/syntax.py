@@ -31,7 +31,11 @@ MAX_DEPTH = 250
 
 @dataclass(frozen=True, eq=False)
 class Syntax:
-    """One node: `kind` is its JSON tag, and `op` its operator or function, as in "Pow.Sqrt"."""
+    """One node of an expression's syntax tree.
+
+    `kind` is the node's JSON tag and `body` is the JSON under that tag. `args` are its operands,
+    and `depth` is the height of the tree from this node down.
+    """
 
     kind: str
     body: Any
@@ -40,6 +44,7 @@ class Syntax:
 
     @classmethod
     def of(cls, expr: pl.Expr) -> Syntax | None:
+        """Return an expression's tree, or None if it cannot be read."""
         if calls_python(expr):  # serialising would pickle the function and all that it holds
             return None
         try:
@@ -49,6 +54,7 @@ class Syntax:
 
     @classmethod
     def read(cls, data: Any, level: int = 0) -> Syntax:
+        """Build the tree from parsed JSON that lies `level` nodes below the root."""
         if level > MAX_DEPTH:
             raise RecursionError
         body: Any
@@ -61,6 +67,7 @@ class Syntax:
 
     @cached_property
     def _function(self) -> tuple[str, Any]:
+        """The node's `op` and `settings`. polars nests a function's name: {"Pow": "Sqrt"}."""
         if self.kind != "Function":
             return (self.body["op"] if self.kind == "BinaryExpr" else self.kind), None
         path, rest = [], self.body["function"]
@@ -71,6 +78,7 @@ class Syntax:
 
     @property
     def op(self) -> str:
+        """The node's operator or function, such as "Plus" or "Pow.Sqrt", or else its kind."""
         return self._function[0]
 
     @property
@@ -80,10 +88,11 @@ class Syntax:
 
     @property
     def data(self) -> Any:
+        """The node's JSON."""
         return self.kind if self.body is None else {self.kind: self.body}
 
     def with_operands(self, operands: list[Any]) -> Any:
-        """This node's JSON with other operands."""
+        """Return this node's JSON with its operands replaced."""
         if self.kind == "Function":
             return {self.kind: {**self.body, "input": operands}}
         if not operands:
@@ -94,6 +103,7 @@ class Syntax:
         return {self.kind: body}
 
     def walk(self) -> Iterator[Syntax]:
+        """Yield this node and all below it, parents first and from left to right."""
         stack = [self]
         while stack:
             node = stack.pop()
@@ -102,7 +112,10 @@ class Syntax:
 
     @cached_property
     def references(self) -> tuple[Any, ...]:
-        """The JSON of each column, selector and row count below here, known parent or not."""
+        """The JSON of each column, selector and row count below this node.
+
+        It searches the raw JSON, so it also finds those under kinds of node that are opaque.
+        """
         found, stack = [], [self.data]
         while stack:
             item = stack.pop()
@@ -115,7 +128,7 @@ class Syntax:
         return tuple(found)
 
     def columns(self, schema: pl.Schema) -> tuple[str, ...]:
-        """The columns that it reads, in the order in which they first appear."""
+        """Return the columns that the node reads, in the order in which they first appear."""
         names: list[str] = []
         for reference in self.references:
             if reference == "Len":
@@ -135,11 +148,15 @@ class Syntax:
 
 
 def calls_python(expr: pl.Expr) -> bool:
+    """Return whether the expression holds a Python function, as `map_batches` does."""
     return "python_udf" in str(expr)
 
 
 def to_expr(data: Any) -> pl.Expr | None:
-    """The expression for some JSON, or None where it is lost: JSON has no infinity, for one."""
+    """Return the expression for some JSON, or None if it does not survive the round trip.
+
+    JSON has no infinity, for example.
+    """
     try:
         expr = pl.Expr.deserialize(io.StringIO(json.dumps(data)), format="json")
     except (*POLARS_ERRORS, RecursionError):
@@ -148,11 +165,12 @@ def to_expr(data: Any) -> pl.Expr | None:
 
 
 def to_data(expr: pl.Expr) -> Any:
+    """Return an expression's parsed JSON."""
     return json.loads(expr.meta.serialize(format="json"))
 
 
 def dtype_of(expr: pl.Expr | None, schema: pl.Schema) -> pl.DataType | None:
-    """The type of an expression's one output, or None if there is no such thing."""
+    """Return the type of an expression, or None unless it is valid and has one output."""
     if expr is None:
         return None
     try:

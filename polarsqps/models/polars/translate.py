@@ -1,4 +1,4 @@
-"""A polars expression as a screening tree."""
+"""Translates a polars expression into the tree that `simulation.screening` bounds."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from polarsqps._utils.columns import floats
 from polarsqps.models.polars.syntax import POLARS_ERRORS, Syntax, dtype_of, to_expr
 from polarsqps.simulation.screening import UNKNOWN, Node
 
-_SAME = {
+# The polars operations that have a direct counterpart in a screening tree.
+_OPERATIONS = {
     "Lt": "<",
     "LtEq": "<=",
     "Gt": ">",
@@ -55,14 +56,17 @@ LOGIC = {
 }
 _BETWEEN = {"Both": (">=", "<="), "Left": (">=", "<"), "Right": (">", "<="), "None": (">", "<")}
 # polars reads JSON only so deep. To learn a node's type, deeper operands are swapped for columns.
-_SHALLOW = 20
+_MAX_OPERAND_DEPTH = 20
 
 
-class Translation:
-    """`root` is the tree. A leaf's key is the name of a moving column, or an index into `fixed`.
+class PolarsTranslation:
+    """An expression's screening tree, `root`, in which whatever is not understood is UNKNOWN.
 
-    `fixed` holds the largest parts of the expression that no draw changes. polars evaluates those
-    on the rows themselves, so they may use any function and any type.
+    A leaf's key is the name of a moving column or prediction, or an index into `fixed`. That list
+    holds the largest parts of the expression that no draw changes. polars evaluates them on the
+    rows themselves, so they may use any function and any type.
+
+    `nodes` and `dtypes` give the translation and the type of each part of the syntax tree.
     """
 
     def __init__(self, syntax: Syntax, schema: pl.Schema, moving: Collection[str]) -> None:
@@ -72,30 +76,38 @@ class Translation:
         self._schema, self._moving = schema, set(moving)
         self._find_dtypes(syntax)
         # One Float32 can pull its neighbours, and literals, down to its precision.
-        self._single = any(t in (pl.Float32, pl.Float16) for t in self.dtypes.values())
+        self._single_precision = any(t in (pl.Float32, pl.Float16) for t in self.dtypes.values())
         self.root = UNKNOWN if pl.Float16 in self.dtypes.values() else self._node(syntax)
 
     def _moves(self, syntax: Syntax) -> bool:
+        """Return whether draws can change this part. They never change whether an input is null."""
         tests_input = syntax.op in ("Boolean.IsNull", "Boolean.IsNotNull")
         if tests_input and syntax.args[0].kind == "Column":
             return False
         return not self._moving.isdisjoint(syntax.columns(self._schema))
 
     def _find_dtypes(self, syntax: Syntax) -> None:
+        """Record the type of this node and, if draws can change it, of the nodes below."""
         if syntax.kind == "Column":
             self.dtypes[syntax] = self._schema[syntax.body]
             return
-        schema, operands = pl.Schema(), []
-        for place, arg in enumerate(syntax.args if self._moves(syntax) else ()):
-            self._find_dtypes(arg)
-            dtype = self.dtypes[arg]
-            if arg.depth > _SHALLOW and dtype is not None:
-                schema[f"\0{place}"] = dtype
-            operands.append({"Column": f"\0{place}"} if f"\0{place}" in schema else arg.data)
+        stand_ins: dict[str, pl.DataType] = {}
+        operands = []
+        if self._moves(syntax):
+            for index, arg in enumerate(syntax.args):
+                self._find_dtypes(arg)
+                dtype = self.dtypes[arg]
+                if arg.depth > _MAX_OPERAND_DEPTH and dtype is not None:
+                    name = f"\0{index}"  # no column has such a name
+                    stand_ins[name] = dtype
+                    operands.append({"Column": name})
+                else:
+                    operands.append(arg.data)
         data = syntax.with_operands(operands) if operands else syntax.data
-        self.dtypes[syntax] = dtype_of(to_expr(data), pl.Schema({**self._schema, **schema}))
+        self.dtypes[syntax] = dtype_of(to_expr(data), pl.Schema({**self._schema, **stand_ins}))
 
     def _node(self, syntax: Syntax) -> Node:
+        """Translate one part, with allowance for the range and precision of its type."""
         dtype = self.dtypes[syntax]
         if not self._moves(syntax):
             node = UNKNOWN if dtype is None else self._fixed(to_expr(syntax.data))
@@ -104,19 +116,21 @@ class Translation:
         else:
             node = self._operation(syntax, dtype)
             if dtype.is_integer():
-                node = Node("integers", (node,), _limits(dtype))
-        if self._single and dtype is not None and dtype.is_float():
+                node = Node("integers", (node,), _integer_limits(dtype))
+        if self._single_precision and dtype is not None and dtype.is_float():
             node = Node("single", (node,))
         self.nodes[syntax] = node
         return node
 
     def _fixed(self, expr: pl.Expr | None) -> Node:
+        """Add an expression to `fixed`, and return the leaf that refers to it."""
         if expr is None:
             return UNKNOWN
         self.fixed.append(expr)
         return Node("leaf", constants=(len(self.fixed) - 1,))
 
     def _operation(self, syntax: Syntax, dtype: pl.DataType) -> Node:
+        """Translate the operation of a part that draws can change."""
         op = syntax.op
         if op == "Column":
             return Node("leaf", constants=(syntax.body,))
@@ -124,21 +138,22 @@ class Translation:
             return self._is_in(*syntax.args)
         operands: list[Node] = []
         for arg in syntax.args:
-            spreads = arg.kind == "Selector" and op.endswith("Horizontal")
-            operands += self._selected(arg) if spreads else [self._node(arg)]
+            expands = arg.kind == "Selector" and op.endswith("Horizontal")
+            operands += self._selected(arg) if expands else [self._node(arg)]
         args = tuple(operands)
         if op in LOGIC:
             booleans = all(self.dtypes[arg] == pl.Boolean for arg in syntax.args)
             return Node(LOGIC[op], args) if booleans else UNKNOWN
         if op in ("SumHorizontal", "MeanHorizontal") and not syntax.settings["ignore_nulls"]:
             return Node("+", args) if op == "SumHorizontal" else UNKNOWN
-        if op in _SAME:
-            return Node(_SAME[op], args)
+        if op in _OPERATIONS:
+            return Node(_OPERATIONS[op], args)
         if op in ("FillNull", "Coalesce", "FillNullWithStrategy.Zero"):
             return self._fill_null(syntax.args, args)
         return _compound(syntax, args, dtype)
 
     def _selected(self, selector: Syntax) -> list[Node]:
+        """Return a leaf for each column that a selector picks."""
         names = selector.columns(self._schema)
         if any(self._schema[name] not in (pl.Float64, pl.Int64, pl.Boolean) for name in names):
             return [UNKNOWN]
@@ -148,6 +163,7 @@ class Translation:
         ]
 
     def _is_in(self, value: Syntax, collection: Syntax) -> Node:
+        """Translate `is_in`, if its collection is a constant list of numbers."""
         expr = None if collection.references else to_expr(collection.data)
         if expr is None:
             return UNKNOWN
@@ -161,8 +177,13 @@ class Translation:
         return Node("in", (self._node(value),), (np.sort(floats(items.drop_nulls())),))
 
     def _fill_null(self, operands: tuple[Syntax, ...], args: tuple[Node, ...]) -> Node:
-        result = args[-1] if len(args) > 1 else self._fixed(pl.lit(0.0))
-        for operand, arg in reversed(list(zip(operands, args, strict=True))[: len(args) - 1 or 1]):
+        """Translate `fill_null` or `coalesce`, which give the first operand that is not null."""
+        candidates = list(zip(operands, args, strict=True))
+        if len(candidates) > 1:
+            _, result = candidates.pop()
+        else:  # fill_null(strategy="zero")
+            result = self._fixed(pl.lit(0.0))
+        for operand, arg in reversed(candidates):
             if operand.kind == "Column":
                 result = Node("when", (self._fixed(pl.col(operand.body).is_null()), result, arg))
             else:
@@ -171,7 +192,7 @@ class Translation:
 
 
 def _compound(syntax: Syntax, args: tuple[Node, ...], dtype: pl.DataType) -> Node:
-    """Operations that screening knows as a combination of others."""
+    """Translate an operation that a screening tree expresses as a combination of others."""
     settings: Any = syntax.settings
     match syntax.op, args:
         case "Alias" | "RenameAlias", (value,):
@@ -199,8 +220,8 @@ def _compound(syntax: Syntax, args: tuple[Node, ...], dtype: pl.DataType) -> Nod
     return UNKNOWN
 
 
-def _limits(dtype: pl.DataType) -> tuple[float, float]:
-    """Where this type's integers neither wrap nor outgrow a float's digits."""
+def _integer_limits(dtype: pl.DataType) -> tuple[float, float]:
+    """Return the range in which this type's integers neither overflow nor lose digits as floats."""
     bits = min(40, int("".join(filter(str.isdigit, str(dtype)))))
     if dtype.is_unsigned_integer():
         return 0.0, 2.0**bits - 1

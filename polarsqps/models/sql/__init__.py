@@ -8,6 +8,8 @@ from dataclasses import dataclass
 # Stored Parquet parts carry a hash of this class's module and name, so neither may change.
 @dataclass(frozen=True)
 class SQL:
+    """The text of a rule that `sql` has checked."""
+
     text: str
 
 

@@ -1,10 +1,10 @@
-"""A SQL rule as a screening tree."""
+"""Translates a SQL rule into the tree that `simulation.screening` bounds."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
-from polarsqps.models.sql.syntax import Tree, operands
+from polarsqps.models.sql.syntax import SQLTree, operands
 from polarsqps.simulation.screening import UNKNOWN, Node
 
 _TYPES = {
@@ -19,7 +19,7 @@ _TYPES = {
     "OPERATOR_NOT": "not",
     "OPERATOR_IS_NULL": "is_null",
 }
-# By name and number of arguments.
+# The screening tree's operation for each function, by its name and number of arguments.
 _FUNCTIONS = {
     **{(name, 2): name for name in ("+", "-", "*", "/")},
     **{(name, 2): "**" for name in ("^", "**", "pow", "power")},
@@ -37,20 +37,31 @@ _INTEGERS = ("TINYINT", "SMALLINT", "INTEGER", "BIGINT", "HUGEINT")
 
 
 class SQLTranslation:
-    """As `translate.Translation`: a leaf's key is a moving column, or an index into `fixed`."""
+    """A SQL rule's screening tree, `root`, in which whatever is not understood is UNKNOWN.
+
+    A leaf's key is the name of a moving column, or an index into `fixed`, which holds the largest
+    parts of the rule that no draw changes.
+
+    `moving` gives the moving columns that a part reads, and `type_of` gives its DuckDB type.
+    `single_precision` says that some arithmetic may be done in FLOAT.
+    """
 
     def __init__(
         self,
-        tree: Tree,
-        moving: Callable[[Tree], list[str]],
-        type_of: Callable[[Tree], str],
-        single: bool,
+        tree: SQLTree,
+        *,
+        moving: Callable[[SQLTree], list[str]],
+        type_of: Callable[[SQLTree], str],
+        single_precision: bool,
     ) -> None:
-        self.fixed: list[Tree] = []
-        self._moving, self._type_of, self._single = moving, type_of, single
+        self.fixed: list[SQLTree] = []
+        self._moving = moving
+        self._type_of = type_of
+        self._single_precision = single_precision
         self.root = self._node(tree)
 
-    def _node(self, tree: Tree) -> Node:
+    def _node(self, tree: SQLTree) -> Node:
+        """Translate one part, with allowance for the range and precision of its type."""
         moving, kind = self._moving(tree), self._type_of(tree)
         if not moving:
             self.fixed.append(tree)
@@ -64,11 +75,12 @@ class SQLTranslation:
         else:
             return UNKNOWN
         # A long decimal is not its nearest double. A FLOAT pulls literals down to its precision.
-        if kind.startswith("DECIMAL") and len(tree.get("literal", {}).get("text", "." * 16)) > 15:
+        if kind.startswith("DECIMAL") and not _is_short_literal(tree):
             node = Node("blur", (node,), (0.0,))
-        return Node("single", (node,)) if self._single and kind != "BOOLEAN" else node
+        return Node("single", (node,)) if self._single_precision and kind != "BOOLEAN" else node
 
-    def _operation(self, tree: Tree, kind: str) -> Node:
+    def _operation(self, tree: SQLTree, kind: str) -> Node:
+        """Translate the operation of a part that draws can change, whose type is `kind`."""
         if tree["class"] == "CASE":
             result = self._node(tree["else_expr"])
             for check in reversed(tree["case_checks"]):
@@ -101,3 +113,9 @@ class SQLTranslation:
             case (("least" | "greatest"), _):
                 return Node("min" if name == "least" else "max", args)
         return UNKNOWN
+
+
+def _is_short_literal(tree: SQLTree) -> bool:
+    """Return whether the node is a literal with no more digits than a double always keeps."""
+    literal = tree.get("literal", {})
+    return "text" in literal and len(literal["text"]) <= 15

@@ -15,55 +15,65 @@ from polarsqps._utils.errors import DataError
 
 
 @dataclass(frozen=True)
-class Labels:
+class Categories:
+    """The values of one categorical feature, and the form in which the model takes them."""
+
     values: tuple[Any, ...] | None = None  # as trained; None where the model does not say
     as_category: bool = False  # the model wants a pandas Categorical
     missing: Any = np.nan  # what stood for a missing label
     strict: bool = False  # the model's library refuses labels that it has not seen
 
     def codes(self, column: pl.Series) -> Floats:
-        """Each value's position among the trained ones, else NaN. Codes stay as they are."""
+        """Return each value's position among the trained ones, or NaN if it has none.
+
+        If the trained values are unknown, the column is taken to hold codes already.
+        """
         if self.values is None:
             return floats(column)
-        places = self._places(column)
-        return np.where(places < 0, np.nan, places)
+        positions = self._positions(column)
+        return np.where(positions < 0, np.nan, positions)
 
-    def conform(self, column: pl.Series) -> Any:
+    def as_trained(self, column: pl.Series) -> Any:
+        """Return the column as the array or pandas Categorical that the model was trained on."""
         import pandas as pd
 
         if self.values is None:
             return _whole_if_possible(column)
-        places = self._places(column)
+        positions = self._positions(column)
         if self.as_category:
-            return pd.Categorical.from_codes(places, list(self.values))
+            return pd.Categorical.from_codes(positions, list(self.values))
         trained = np.array([*self.values, self.missing], dtype=object)
-        conformed = trained[places]
-        unseen = (places < 0) & column.is_not_null().to_numpy()
+        conformed = trained[positions]
+        unseen = (positions < 0) & column.is_not_null().to_numpy()
         conformed[unseen] = column.filter(unseen).to_list()
         numbers = holds_numbers(column.dtype) and not any(isinstance(v, str) for v in self.values)
         return np.array(conformed.tolist()) if numbers and self.missing is not None else conformed
 
-    def _places(self, column: pl.Series) -> Indices:
-        exact = {value: place for place, value in enumerate(self.values or ())}
-        spelled = {_spelling(value): place for value, place in exact.items()}
+    def _positions(self, column: pl.Series) -> Indices:
+        """Return each value's position among the trained ones; as in pandas, -1 is missing."""
+        exact = {value: position for position, value in enumerate(self.values or ())}
+        spelled = {_spelling(value): position for value, position in exact.items()}
         distinct = column.drop_nulls().unique()
-        places = [exact.get(value, spelled.get(_spelling(value), -1)) for value in distinct]
-        if self.strict and -1 in places:
+        positions = [exact.get(value, spelled.get(_spelling(value), -1)) for value in distinct]
+        if self.strict and -1 in positions:
             raise DataError(
-                f"Column {column.name!r} holds {distinct[places.index(-1)]!r}, a category that the "
-                "model was not trained on and refuses. Recode it, or filter out those rows."
+                f"Column {column.name!r} holds {distinct[positions.index(-1)]!r}, a category that "
+                "the model was not trained on and refuses. Recode it, or filter out those rows."
             )
-        if not places:
+        if not positions:
             return np.full(len(column), -1)
-        return column.replace_strict(distinct, places, default=-1, return_dtype=pl.Int64).to_numpy()
+        return column.replace_strict(
+            distinct, positions, default=-1, return_dtype=pl.Int64
+        ).to_numpy()
 
 
 def _spelling(value: Any) -> str:
-    """7, 7.0 and "7" are one label."""
+    """Return a text form in which 7, 7.0 and "7" are the same category."""
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def _whole_if_possible(column: pl.Series) -> Any:
+    """Return the column as an array, of integers if all its values are whole numbers."""
     if column.dtype.is_float() and (column == column.round()).all(ignore_nulls=False):
         column = column.cast(pl.Int64)
     return column.to_numpy()
