@@ -14,7 +14,8 @@ from polarsqps._utils.scratch import Scratch
 from polarsqps.models.plan import Plan
 from polarsqps.sources.duckdb.names import catalogue, quote, translated
 from polarsqps.sources.duckdb.table import DuckDBTable
-from polarsqps.sources.table import Batches, scored
+from polarsqps.sources.scorers import score_in_batches
+from polarsqps.sources.table import Batches
 
 FILE_ROWS = 1 << 21
 
@@ -52,15 +53,15 @@ def write_table(table: DuckDBTable, plan: Plan, into: Any, overwrite: bool) -> N
 
 
 def _scores(table: DuckDBTable, plan: Plan) -> Batches:
-    simulator, waiting = table.measure(plan), []
+    scorer = table.scorer(plan)
+    waiting: list[pl.DataFrame] = []
     with (
         closing(table.batches(plan.columns)) as pieces,
-        closing(scored(pieces, simulator)) as pairs,
+        closing(score_in_batches(pieces, scorer)) as pairs,
     ):
         for _, scores in pairs:
-            waiting.append(
-                pl.DataFrame({f"s{k}": row for k, row in enumerate(scores)}, nan_to_null=True)
-            )
+            columns = {f"s{k}": qps for k, qps in enumerate(scores.values())}
+            waiting.append(pl.DataFrame(columns, nan_to_null=True))
             if sum(map(len, waiting)) >= FILE_ROWS:
                 yield pl.concat(waiting)
                 waiting = []
