@@ -14,7 +14,7 @@ from formulaic.transforms import TRANSFORMS
 
 from polarsqps._utils import checks
 from polarsqps._utils.errors import FormulaError
-from polarsqps.formula.score import unknown_name
+from polarsqps.formula.qps_term import unknown_name
 from polarsqps.formula.text import FormulaText
 
 Use = Literal["term", "argument", "category"]

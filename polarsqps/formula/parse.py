@@ -16,7 +16,7 @@ from formulaic.utils.structured import Structured
 
 from polarsqps._utils.errors import DataError, FormulaError, QPSError
 from polarsqps.formula.factors import Vocabulary
-from polarsqps.formula.score import QPSTerm, parse_score
+from polarsqps.formula.qps_term import QPSTerm, parse_score
 from polarsqps.formula.text import FormulaText
 
 MAX_TERMS = 100_000

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from polarsqps._utils import checks
 from polarsqps._utils.errors import ArgumentError
 from polarsqps.simulation.options import read_inputs
-from polarsqps.simulation.protocol import Evaluator, not_linear
+from polarsqps.simulation.protocol import Evaluator, not_linear_error
 
 if TYPE_CHECKING:
     from polarsqps.simulation.balls import Balls, Draws
@@ -69,7 +69,7 @@ class FunctionModel(Evaluator):
 
     def bind(self, sample: Balls, options: SimulationOptions) -> Evaluator:
         if options.exact:
-            raise not_linear()
+            raise not_linear_error()
         return self
 
     def answer(self, points: Draws) -> Any:

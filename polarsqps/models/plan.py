@@ -66,8 +66,8 @@ class Plan:
     def ready(self, stats: InputStats) -> Simulator:
         """Settle which inputs move and on what scale, and try the model on a few rows."""
         checks.require_rows(stats.rows)
-        layout = lay_out(stats.profiles, self.options, self.model.categorical)
-        rows = stats.specimen
+        layout = lay_out(stats.columns, self.options, self.model.categorical)
+        rows = stats.trial_rows
         sample = Balls.around(rows, layout, keys.keys_by_position(0, np.arange(rows.height)))
         evaluator = self.model.bind(sample.scaled(max(self.options.deltas)), self.options)
         return Simulator(self.options, layout, evaluator, stats.rows)

@@ -17,7 +17,7 @@ from polarsqps.simulation.answers import as_column
 from polarsqps.simulation.balls import Balls, Draws
 from polarsqps.simulation.intervals import Value
 from polarsqps.simulation.linear import Linear
-from polarsqps.simulation.trees.forest import Forest, Member
+from polarsqps.simulation.trees.forest import CompiledModel, Forest
 
 # Draws for each row of the sample on which a shortcut is compared with the model.
 SPOT_DRAWS = 2
@@ -47,12 +47,12 @@ class Predictions:
         self.paths: dict[str, str] = {}
         self._forest: Forest | None = None
         spots = _spot_check_balls(sample)
-        ensembles: dict[str, Member] = {}
+        ensembles: dict[str, CompiledModel] = {}
         expected: dict[str, Any] = {}
         for name, source in sources.items():
             answers = self._try_model(name, spots)
             structure = _read_structure(source, sample) if shortcuts else None
-            if isinstance(structure, Member):
+            if isinstance(structure, CompiledModel):
                 ensembles[name] = structure
                 expected[name] = answers.ravel()
             elif structure is not None:
@@ -85,7 +85,7 @@ class Predictions:
             self._reject_shortcut(name)
 
     def _adopt_trees(
-        self, ensembles: dict[str, Member], spots: Balls, expected: dict[str, Any]
+        self, ensembles: dict[str, CompiledModel], spots: Balls, expected: dict[str, Any]
     ) -> None:
         """Compile the ensembles, and keep those that give the expected answers to the last bit."""
         forest = Forest(ensembles, spots.layout)
@@ -95,11 +95,11 @@ class Predictions:
             source, link = self.sources[name], member.link
             agrees = np.array_equal(link.apply(*sums[name]), expected[name])
             # Decisions can agree by chance, so the probabilities behind them are compared too.
-            if agrees and link.witness is not None and isinstance(source, FittedPrediction):
+            if agrees and link.probability is not None and isinstance(source, FittedPrediction):
                 with source.predictor.deterministic():
                     points = _spot_check_draws(spots, source.inputs)
                     probabilities = source.predictor.probabilities(points)
-                agrees = np.array_equal(link.witness(*sums[name]), probabilities[:, 1])
+                agrees = np.array_equal(link.probability(*sums[name]), probabilities[:, 1])
             if agrees:
                 verified[name] = member
                 self.paths[name] = "compiled trees"
@@ -140,15 +140,15 @@ class Predictions:
         points, sums = self._forest.sums(balls, columns, rows, first=first, count=count)
         members = self._forest.members
         computed = {name: members[name].link.apply(*sums[name]) for name in wanted}
-        return replace(points, scores=computed)
+        return replace(points, predictions=computed)
 
     def value(self, name: str, points: Draws, shared: bool) -> Any:
         """Return one prediction at the points.
 
         If the points are `shared` with another reader, the model gets a copy, which it may change.
         """
-        if name in points.scores:
-            return points.scores[name]
+        if name in points.predictions:
+            return points.predictions[name]
         source = self.sources[name]
         return source.answer(points.copy(source.inputs) if shared else points)
 
@@ -174,7 +174,7 @@ def _spot_check_draws(spots: Balls, inputs: Sequence[str]) -> Draws:
     return spots.draw(inputs, np.arange(len(spots)), 0, SPOT_DRAWS)
 
 
-def _read_structure(source: PredictionSource, sample: Balls) -> Member | Linear | None:
+def _read_structure(source: PredictionSource, sample: Balls) -> CompiledModel | Linear | None:
     """Return the model's trees or linear index, or None if it has no usable shortcut.
 
     A linear index cannot have categorical inputs, and trees cannot have any that move.
@@ -192,4 +192,4 @@ def _read_structure(source: PredictionSource, sample: Balls) -> Member | Linear 
     if not ensemble.trees or not categories.keys().isdisjoint(sample.axes):
         return None
     encoders = {name: feature.codes for name, feature in categories.items()}
-    return Member(ensemble, link, source.inputs, encoders)
+    return CompiledModel(ensemble, link, source.inputs, encoders)

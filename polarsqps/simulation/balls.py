@@ -126,7 +126,8 @@ class Draws:
     count: int
     moving: list[str]
     values: Floats  # (len(moving), len(self))
-    scores: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # computed with the draws
+    # The outputs of compiled models, which are computed together with the draws.
+    predictions: Mapping[str, NDArray[Any]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows) * self.count

@@ -20,10 +20,10 @@ RUN = 8192
 
 
 class _Sums:
-    """The answers so far for some balls of a block, written to `scores` with the last run."""
+    """The answers so far for some balls of a block, written to `qps` with the last run."""
 
-    def __init__(self, scores: Floats, rows: Indices, draws: int) -> None:
-        self._scores, self._rows, self._draws = scores, rows, draws
+    def __init__(self, qps: Floats, rows: Indices, draws: int) -> None:
+        self._qps, self._rows, self._draws = qps, rows, draws
         self._so_far: Tally | None = None
 
     def add(self, run: Tally, last: bool) -> None:
@@ -33,7 +33,7 @@ class _Sums:
         self._so_far = run
         if last:
             # Where all answers agree, the clip returns that very number and not a rounded mean.
-            self._scores[self._rows] = np.minimum(
+            self._qps[self._rows] = np.minimum(
                 np.maximum(run.total / self._draws, run.low), run.high
             )
 
@@ -74,15 +74,13 @@ def score(
             advance(len(batch.rows) * batch.count / draws)
 
 
-def settle(evaluator: Evaluator, balls: Balls, rows: Indices, scores: Floats) -> None:
+def settle(evaluator: Evaluator, balls: Balls, rows: Indices, qps: Floats) -> None:
     """Score rows whose draws are known to agree, by the model's own answer at the centre."""
     still = replace(balls, free=np.zeros_like(balls.free)) if len(rows) else balls
     step = max(1, evaluator.batch_points)
     for at in range(0, len(rows), step):
         some = rows[at : at + step]
-        scores[some] = tally(
-            evaluator.answer(evaluator.draw(still, some, 0, 1)), len(some), 1
-        ).total
+        qps[some] = tally(evaluator.answer(evaluator.draw(still, some, 0, 1)), len(some), 1).total
 
 
 def _batches(
@@ -92,14 +90,14 @@ def _batches(
     advance: Callable[[float], None],
 ) -> Iterator[_Batch]:
     """Screen each block, and cut the rows that remain into batches of draws."""
-    for balls, scores in blocks:
-        parts = evaluator.screen(balls, scores, draws)
+    for balls, qps in blocks:
+        parts = evaluator.screen(balls, qps, draws)
         advance(len(balls) - sum(len(rows) for _, rows in parts))
         for part, rows in parts:
             step = max(1, part.batch_points // min(draws, RUN))
             for start in range(0, len(rows), step):
                 some = rows[start : start + step]
-                sums = _Sums(scores, some, draws)
+                sums = _Sums(qps, some, draws)
                 for first in range(0, draws, RUN):
                     count = min(RUN, draws - first)
                     yield _Batch(part, balls, rows=some, first=first, count=count, sums=sums)

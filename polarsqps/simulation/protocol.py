@@ -58,12 +58,12 @@ class Evaluator(ABC):
         """The rule, for a database to screen rows with, if it gives True and False."""
         return None
 
-    def screen(self, balls: Balls, scores: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
+    def screen(self, balls: Balls, qps: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
         """Write the scores that need no draws. Return the other rows, with who is to answer."""
         return [(self, np.arange(len(balls)))]
 
 
-def not_linear() -> ModelError:
+def not_linear_error() -> ModelError:
     return ModelError(
         'draws="exact" needs a single linear inequality: one comparison of sums of the inputs, a '
         "linear or logistic classifier, or a Policy that compares such a model's score with a "

@@ -12,7 +12,7 @@ from formulaic.parser.types import Term
 from polarsqps._utils import checks
 from polarsqps._utils.errors import DataError
 from polarsqps.formula.parse import Specification, parse
-from polarsqps.formula.score import QPSTerm
+from polarsqps.formula.qps_term import QPSTerm
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.models.plan import Plan
 from polarsqps.sources.table import Table

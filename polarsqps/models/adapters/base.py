@@ -220,4 +220,4 @@ def binary_link(
     if output == "probability":
         return Link((0,), probability if treated_index else lambda total: 1 - probability(total))
     treats = second_wins if treated_index else lambda total: ~second_wins(total)
-    return Link((0,), treats, witness=probability)
+    return Link((0,), treats, probability=probability)

@@ -72,7 +72,7 @@ def _read_forest(members: list[Any], output: Output, treated_index: int) -> tupl
     trees = [_read_tree(member, 1.0) for member in members]
     link = Link((treated_index,), mean)
     if output == "decision":
-        link = Link((0, 1), vote, witness=lambda _, second: mean(second))
+        link = Link((0, 1), vote, probability=lambda _, second: mean(second))
     return Ensemble(trees, (0.0, 0.0), through_float32), link
 
 

@@ -21,7 +21,7 @@ from polarsqps.simulation.halfspace import Form, NotLinear, Odds, Side
 from polarsqps.simulation.layout import Layout
 from polarsqps.simulation.linear import Plane
 from polarsqps.simulation.loop import settle
-from polarsqps.simulation.protocol import Evaluator, not_linear
+from polarsqps.simulation.protocol import Evaluator, not_linear_error
 from polarsqps.simulation.screening import Node
 
 
@@ -45,9 +45,9 @@ def write_exact_qps(
         try:
             side = halfspace.form(root, leaf)
         except NotLinear:
-            raise not_linear() from None
+            raise not_linear_error() from None
         if not isinstance(side, Side):
-            raise not_linear()
+            raise not_linear_error()
         qps[:] = halfspace.share_above(side.plane, balls)
     settle(evaluator, balls, np.flatnonzero(np.isnan(qps)), qps)
 
@@ -78,7 +78,7 @@ class ExactRule(PolarsRule):
                 qps=qps,
             )
         except POLARS_ERRORS:
-            raise not_linear() from None
+            raise not_linear_error() from None
         return []
 
     def _leaf(self, balls: Balls, key: Any) -> Form:

@@ -18,7 +18,7 @@ from polarsqps.models.polars.syntax import Syntax, calls_python
 from polarsqps.models.predictions import Predictions
 from polarsqps.simulation.balls import Balls
 from polarsqps.simulation.options import SimulationOptions, read_inputs
-from polarsqps.simulation.protocol import Evaluator, not_linear
+from polarsqps.simulation.protocol import Evaluator, not_linear_error
 
 # A fitted model that is the whole algorithm becomes a rule that only reads its prediction.
 # The prediction has this name, which no column has.
@@ -87,7 +87,7 @@ class ExpressionModel:
         _check_network(self._sources.get(SOLE_PREDICTION), sample)
         if options.exact:
             if syntax is None:
-                raise not_linear()
+                raise not_linear_error()
             return ExactRule(expr, syntax, self._read, layout=layout, predictions=predictions)
         if options.shortcuts and syntax is not None:
             return ScreenedRule(expr, syntax, self._read, layout=layout, predictions=predictions)

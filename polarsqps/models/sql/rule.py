@@ -27,7 +27,7 @@ from polarsqps.simulation.layout import Layout
 from polarsqps.simulation.linear import Plane
 from polarsqps.simulation.loop import settle
 from polarsqps.simulation.options import SimulationOptions, read_inputs
-from polarsqps.simulation.protocol import Evaluator, not_linear
+from polarsqps.simulation.protocol import Evaluator, not_linear_error
 from polarsqps.simulation.screening import UNKNOWN, Outline
 
 _EQUALITY = ("COMPARE_EQUAL", "COMPARE_NOTEQUAL", "COMPARE_IN", "COMPARE_NOT_IN")
@@ -177,7 +177,7 @@ class SQLRule(Evaluator):
 
         def plane(key: int) -> Plane:
             if (values := fixed_values(key)) is None or not checks.holds_numbers(values.dtype):
-                raise not_linear()
+                raise not_linear_error()
             return Plane(floats(values), {})
 
         def leaf(key: Any) -> Value:

@@ -53,7 +53,7 @@ class Link(NamedTuple):
     sums: tuple[int, ...]
     apply: Callable[..., NDArray[Any]]
     # For a decision, the second class's probability, which makes a far sharper spot check.
-    witness: Callable[..., NDArray[Any]] | None = None
+    probability: Callable[..., NDArray[Any]] | None = None
 
 
 def through_float32(thresholds: Floats) -> Floats:

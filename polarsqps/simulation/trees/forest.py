@@ -26,7 +26,7 @@ CHUNK = 1 << 19
 
 
 @dataclass(frozen=True)
-class Member:
+class CompiledModel:
     ensemble: Ensemble
     link: Link
     inputs: Sequence[str]
@@ -34,7 +34,7 @@ class Member:
 
 
 class Forest:
-    def __init__(self, members: Mapping[str, Member], layout: Layout) -> None:
+    def __init__(self, members: Mapping[str, CompiledModel], layout: Layout) -> None:
         self.members = members
         slots: dict[Any, int] = {name: axis for axis, name in enumerate(layout.scales)}
         self._fixed: list[tuple[str, Callable[[pl.Series], Floats]]] = []

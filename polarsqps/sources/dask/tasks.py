@@ -98,7 +98,7 @@ def score(span: Span, job: str, columns: Sequence[str]) -> ScoredBatches:
 
 def input_stats(span: Span, blank: InputStats) -> InputStats:
     stats = copy.deepcopy(blank)  # tasks on one worker share their arguments
-    for block in blocks(span.batches(list(blank.profiles))):
+    for block in blocks(span.batches(list(blank.columns))):
         stats.add(block)
     return stats
 

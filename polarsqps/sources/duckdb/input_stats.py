@@ -74,7 +74,7 @@ def complete_stats(
     Args:
         select: The SQL that selects each column.
     """
-    columns = [_Column(name, one, atoms.get(name, ())) for name, one in stats.profiles.items()]
+    columns = [_Column(name, one, atoms.get(name, ())) for name, one in stats.columns.items()]
     queries = [sql for column in columns for sql in column.aggregates()]
     ((rows, *answers),) = relation.aggregate(", ".join(["count(*)", *queries])).fetchall()
     width = len(_Aggregates._fields)
