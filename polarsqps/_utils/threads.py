@@ -31,7 +31,7 @@ def ahead(work: Callable[[T], R], tasks: Iterable[T], depth: int) -> Generator[R
         return
     pending: deque[tuple[T, Future[R]]] = deque()
 
-    def take_one() -> bool:
+    def run_one_here() -> bool:
         for place, (task, future) in enumerate(pending):
             if future.cancel():
                 done: Future[R] = Future()
@@ -40,8 +40,8 @@ def ahead(work: Callable[[T], R], tasks: Iterable[T], depth: int) -> Generator[R
                 return True
         return False
 
-    def oldest() -> R:
-        while not pending[0][1].done() and take_one():
+    def next_result() -> R:
+        while not pending[0][1].done() and run_one_here():
             pass
         return pending.popleft()[1].result()
 
@@ -50,8 +50,8 @@ def ahead(work: Callable[[T], R], tasks: Iterable[T], depth: int) -> Generator[R
         for task in tasks:
             pending.append((task, pool.submit(work, task)))
             if len(pending) >= depth * threads:
-                yield oldest()
+                yield next_result()
         while pending:
-            yield oldest()
+            yield next_result()
     finally:
         pool.shutdown(cancel_futures=True)

@@ -21,66 +21,81 @@ from polarsqps.formula.design import Designer
 from polarsqps.simulation.column_stats import ColumnStats
 
 # Applies a function to each part of the rows that have no missing value.
-Over = Callable[[Callable[[pl.DataFrame], Any]], Iterator[Any]]
+MapParts = Callable[[Callable[[pl.DataFrame], Any]], Iterator[Any]]
 
 _SCALERS = {"center": 1, "scale": 1, "standardize": 0}  # each with its default ddof
 
 
 @dataclass(frozen=True)
-class _Call:
+class _ScalerCall:
     text: str  # formulaic's key for its state
     name: str
     argument: str
-    depth: int  # of the scalers inside it
+    depth: int  # how many levels of scalers are nested inside its argument
 
 
-def learn(designer: Designer, over: Over) -> Designer:
-    """A designer that gives every part the columns that all the rows together would get."""
+def learn(designer: Designer, map_parts: MapParts) -> Designer:
+    """Return a designer that gives every part the columns that all the rows together would get."""
     if designer.plain:
         return designer
-    calls = {call.text: call for expr in designer.expressions for call in _calls(designer, expr)}
+    return _learn_levels(_learn_scalers(designer, map_parts), map_parts)
+
+
+def _learn_scalers(designer: Designer, map_parts: MapParts) -> Designer:
+    """Fix each scaler's mean and standard deviation, in one pass for each depth of nesting."""
+    calls = {
+        call.text: call for expr in designer.expressions for call in _scaler_calls(designer, expr)
+    }
     for depth in sorted({call.depth for call in calls.values()}):
-        some = [call for call in calls.values() if call.depth == depth]
-        profiles = [ColumnStats(pl.Float64()) for _ in some]
-        for part in over(partial(_profiles, designer, some)):
-            for profile, more in zip(profiles, part, strict=False):
-                profile.merge(more)
-        states = {call.text: _state(call, p) for call, p in zip(some, profiles, strict=True)}
+        at_depth = [call for call in calls.values() if call.depth == depth]
+        totals = [ColumnStats(pl.Float64()) for _ in at_depth]
+        for part in map_parts(partial(_argument_stats, designer, at_depth)):
+            for total, stats in zip(totals, part, strict=False):  # an empty part has no statistics
+                total.merge(stats)
+        states = {
+            call.text: _scaler_state(call, total)
+            for call, total in zip(at_depth, totals, strict=True)
+        }
         designer = replace(designer, states={**designer.states, **states})
-    witnesses = None
-    for more in over(partial(_witnesses, designer)):
-        both = more if witnesses is None else pl.concat([witnesses, more])
-        witnesses = _witnesses(designer, both)
-    return designer if witnesses is None or witnesses.is_empty() else designer.frozen(witnesses)
+    return designer
+
+
+def _learn_levels(designer: Designer, map_parts: MapParts) -> Designer:
+    """Fix the levels of the categorical factors, from one example row for each level."""
+    examples = None
+    for more in map_parts(partial(_level_examples, designer)):
+        both = more if examples is None else pl.concat([examples, more])
+        examples = _level_examples(designer, both)
+    return designer if examples is None or examples.is_empty() else designer.frozen(examples)
 
 
 def require_learnable(designer: Designer) -> None:
     for expr in designer.expressions:
-        list(_calls(designer, expr))
+        list(_scaler_calls(designer, expr))
 
 
 def defined(designer: Designer, rows: pl.DataFrame) -> pl.DataFrame:
     """The rows for which every transform that learns nothing, such as a log, has a value."""
-    simple = [expr for expr in designer.expressions if not any(_calls(designer, expr))]
+    simple = [expr for expr in designer.expressions if not any(_scaler_calls(designer, expr))]
     if not simple or rows.is_empty():
         return rows
     data = designer.data(rows)
-    gaps = [_table(_evaluate(designer, expr, data)).isna().any(axis=1) for expr in simple]
+    gaps = [_as_frame(_evaluate(designer, expr, data)).isna().any(axis=1) for expr in simple]
     return rows.filter(~np.any(gaps, axis=0))
 
 
 def values_of(designer: Designer, expr: str, rows: pl.DataFrame) -> pd.DataFrame:
     """One factor, which must treat each row alone, for rows with no missing value."""
-    if call := next(_calls(designer, expr), None):
+    if call := next(_scaler_calls(designer, expr), None):
         raise _refuse(designer.spec.vocabulary.label(call.text), "learns from all the rows at once")
     data = designer.data(rows)
-    whole = _table(_evaluate(designer, expr, data))
+    whole = _as_frame(_evaluate(designer, expr, data))
     if (present := whole.notna().all(axis=1)).any():
         _require_row_wise(designer, expr, data[present], whole[present])
     return whole
 
 
-def _calls(designer: Designer, expr: str) -> Iterator[_Call]:
+def _scaler_calls(designer: Designer, expr: str) -> Iterator[_ScalerCall]:
     vocabulary = designer.spec.vocabulary
     for node in ast.walk(ast.parse(expr, mode="eval")):
         function = isinstance(node, ast.Call) and vocabulary.objects.get(ast.unparse(node.func))
@@ -90,8 +105,8 @@ def _calls(designer: Designer, expr: str) -> Iterator[_Call]:
         if name is None or len(node.args) != 1 or node.keywords:
             raise _refuse(vocabulary.label(ast.unparse(node)), "learns from all the rows at once")
         argument = ast.unparse(node.args[0])
-        depth = max((inner.depth + 1 for inner in _calls(designer, argument)), default=0)
-        yield _Call(ast.unparse(node), name, argument, depth)
+        depth = max((inner.depth + 1 for inner in _scaler_calls(designer, argument)), default=0)
+        yield _ScalerCall(ast.unparse(node), name, argument, depth)
 
 
 def _refuse(term: str, why: str) -> EngineError:
@@ -108,58 +123,62 @@ def _evaluate(designer: Designer, expr: str, data: pd.DataFrame) -> Any:
             values = stateful_eval(expr, names, None, dict(designer.states), None)
     except Exception as error:
         raise uncomputable(designer.spec.vocabulary.label(error)) from error
-    if len(_table(values)) != len(data):
+    if len(_as_frame(values)) != len(data):
         raise _refuse(designer.spec.vocabulary.label(expr), "does not give one value a row")
     return values
 
 
-def _table(values: Any) -> pd.DataFrame:
+def _as_frame(values: Any) -> pd.DataFrame:
     plain = getattr(values, "__wrapped__", values)
     return pd.DataFrame(
         plain if np.ndim(plain) or isinstance(plain, dict) else [plain]
     ).reset_index(drop=True)
 
 
-def _profiles(designer: Designer, calls: list[_Call], rows: pl.DataFrame) -> list[ColumnStats]:
+def _argument_stats(
+    designer: Designer, calls: list[_ScalerCall], rows: pl.DataFrame
+) -> list[ColumnStats]:
     if rows.is_empty():
         return []
-    data, profiles = designer.data(rows), []
+    data, all_stats = designer.data(rows), []
     for call in calls:
         label = designer.spec.vocabulary.label(call.text)
-        values = _table(_evaluate(designer, call.argument, data))
+        values = _as_frame(_evaluate(designer, call.argument, data))
         if values.shape[1] != 1 or values.isna().any(axis=None):
             raise _refuse(label, "has no single value for some rows")
-        profiles.append(ColumnStats(pl.Float64()))
-        profiles[-1].add(normalise(pl.Series(label, values.to_numpy(np.float64).ravel())))
-    return profiles
+        all_stats.append(ColumnStats(pl.Float64()))
+        all_stats[-1].add(normalise(pl.Series(label, values.to_numpy(np.float64).ravel())))
+    return all_stats
 
 
-def _state(call: _Call, profile: ColumnStats) -> dict[str, Any]:
+def _scaler_state(call: _ScalerCall, stats: ColumnStats) -> dict[str, Any]:
     ddof = _SCALERS[call.name]
-    spread = profile.std * np.sqrt(profile.count / max(1, profile.count - ddof))
+    spread = stats.std * np.sqrt(stats.count / max(1, stats.count - ddof))
     return {
         "ddof": ddof,
-        "center": profile.mean,
+        "center": stats.mean,
         "scale": None if call.name == "center" else spread,
     }
 
 
-def _witnesses(designer: Designer, rows: pl.DataFrame) -> pl.DataFrame:
+def _level_examples(designer: Designer, rows: pl.DataFrame) -> pl.DataFrame:
     """A row for each level of each categorical factor."""
     if rows.is_empty():
         return rows
     data = designer.data(rows)
-    factors = [_table(data[word]) for word in data if not pd.api.types.is_float_dtype(data[word])]
+    factors = [
+        _as_frame(data[word]) for word in data if not pd.api.types.is_float_dtype(data[word])
+    ]
     factors = [
         f for f in factors if designer.spec.vocabulary.references[f.columns[0]].use == "term"
     ]
     for expr in designer.expressions:
         values = _evaluate(designer, expr, data)
-        _require_row_wise(designer, expr, data, _table(values))
+        _require_row_wise(designer, expr, data, _as_frame(values))
         kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
-        numeric = all(map(pd.api.types.is_numeric_dtype, _table(values).dtypes))
+        numeric = all(map(pd.api.types.is_numeric_dtype, _as_frame(values).dtypes))
         if getattr(kind, "value", None) == "categorical" or not numeric:
-            factors.append(_table(values))
+            factors.append(_as_frame(values))
             require_few(designer.spec.vocabulary.label(expr), len(factors[-1].drop_duplicates()))
     return rows[sorted({0}.union(*(factor.drop_duplicates().index for factor in factors)))]
 
@@ -169,7 +188,9 @@ def _require_row_wise(
 ) -> None:
     """A term such as I(x - x.mean()) would take other values in each part."""
     for rows in (slice(len(data) // 2, len(data) // 2 + 64), slice(-1, None)):
-        alone = _table(_evaluate(designer, expr, data.iloc[rows].reset_index(drop=True))).to_numpy()
+        alone = _as_frame(
+            _evaluate(designer, expr, data.iloc[rows].reset_index(drop=True))
+        ).to_numpy()
         among = whole.iloc[rows].to_numpy()
         if pd.isna(among).any():
             raise _refuse(designer.spec.vocabulary.label(expr), "has no value for some rows")

@@ -59,15 +59,15 @@ class Terms:
         uses = [reference.use for reference in self.references.values()]
         if not others and (factor.expr in self.references or uses == ["category"]):
             return rows[self.columns[0]]
-        whole = np.ones(rows.height, dtype=bool)
+        present = np.ones(rows.height, dtype=bool)
         for name in self.columns:
-            whole &= rows[name].is_not_null().to_numpy()
+            present &= rows[name].is_not_null().to_numpy()
         values = np.full(rows.height, np.nan)
-        if whole.any():
-            _, matrix = Coding.learn(self, rows.filter(whole))
+        if present.any():
+            _, matrix = Coding.learn(self, rows.filter(present))
             if matrix.shape[1] != 1:
                 raise FormulaError(f"The term {label!r} must be one column of numbers.")
-            values[whole] = matrix[:, 0]
+            values[present] = matrix[:, 0]
         return pl.Series(label, values, nan_to_null=True)
 
 
@@ -147,16 +147,26 @@ def parse_roles(
 ) -> ParsedFormula:
     text = FormulaText.scan(formula, example)
     vocabulary = Vocabulary(text, columns, scope)
-    outcome, *parts = (Terms.of(part, vocabulary) for part in split_parts(text, read_terms(text)))
+    outcome, plain, treatments, instruments = (
+        Terms.of(part, vocabulary) for part in split_parts(text, read_terms(text))
+    )
     covariates = Terms((), vocabulary)
     if text.bar is not None:
         covariates = parse_list(formula[text.bar + 1 :], example, columns, scope)
-    roles = ParsedFormula(outcome, parts[0], parts[1], parts[2], covariates, text)
-    roles.require(len(outcome) == 1, "one outcome")
-    labels = [label for part in (outcome, *parts, covariates) for label in part.labels]
+    parsed = ParsedFormula(
+        outcome=outcome,
+        plain=plain,
+        treatments=treatments,
+        instruments=instruments,
+        covariates=covariates,
+        text=text,
+    )
+    parsed.require(len(outcome) == 1, "one outcome")
+    parts = outcome, plain, treatments, instruments, covariates
+    labels = [label for part in parts for label in part.labels]
     if twice := [label for label in dict.fromkeys(labels) if labels.count(label) > 1]:
         raise FormulaError(f"{checks.listed(twice)} has two roles in the formula. Remove one.")
-    return roles
+    return parsed
 
 
 def parse_list(terms: str, example: str, columns: Collection[str], scope: dict[str, Any]) -> Terms:

@@ -51,7 +51,7 @@ class FormulaText:
         opened: list[int] = []
         for piece in _PIECE.finditer(formula):
             if piece["other"]:
-                text._punctuate(piece["other"], piece.start(), opened)
+                text._read_punctuation(piece["other"], piece.start(), opened)
             if text.bar is None:
                 word = text._safe_word(piece)
                 text.safe += word
@@ -60,7 +60,7 @@ class FormulaText:
             raise text.error("This bracket is never closed. Add its partner.", opened[-1])
         return text
 
-    def _punctuate(self, mark: str, at: int, opened: list[int]) -> None:
+    def _read_punctuation(self, mark: str, at: int, opened: list[int]) -> None:
         if mark in "`'\"":
             raise self.error(
                 "This quote is never closed. Write an unusual column name between backticks.", at
@@ -72,7 +72,7 @@ class FormulaText:
                 raise self.error("This bracket closes none that is open. Check the pairs.", at)
         elif mark == "|" and not opened:
             if self.bar is not None:
-                advice = " Pass fixed effects as absorb=..." * (self.example == EXAMPLE)
+                advice = " Pass fixed effects as absorb=..." if self.example == EXAMPLE else ""
                 raise self.error(f"A formula has one | at most, as in {self.example}.{advice}", at)
             self.bar = at
 

@@ -120,7 +120,7 @@ class Predictions:
     @property
     def compiled(self) -> Collection[str]:
         """The names of the predictions that come from compiled trees."""
-        return () if self._forest is None else self._forest.members.keys()
+        return () if self._forest is None else self._forest.models.keys()
 
     def columns(self, names: Sequence[str]) -> tuple[str, ...]:
         """Return the table's columns that must be drawn to give these columns and predictions."""
@@ -138,8 +138,8 @@ class Predictions:
         if self._forest is None or not wanted:
             return balls.draw(columns, rows, first, count)
         points, sums = self._forest.sums(balls, columns, rows, first=first, count=count)
-        members = self._forest.members
-        computed = {name: members[name].link.apply(*sums[name]) for name in wanted}
+        models = self._forest.models
+        computed = {name: models[name].link.apply(*sums[name]) for name in wanted}
         return replace(points, predictions=computed)
 
     def value(self, name: str, points: Draws, shared: bool) -> Any:

@@ -38,14 +38,14 @@ class Tabulated(Result):
     """A result with a table for publication. It needs the `tables` extra."""
 
     @abstractmethod
-    def _grid(self) -> PublicationTable: ...
+    def _publication_table(self) -> PublicationTable: ...
 
     def to_latex(self, *, caption: str | None = None, digits: int = 2) -> str:
         """It needs the LaTeX packages booktabs, makecell, tabularx and threeparttable."""
-        return self._grid().render("latex", caption, digits)
+        return self._publication_table().render("latex", caption, digits)
 
     def to_html(self, *, caption: str | None = None, digits: int = 2) -> str:
-        return self._grid().render("html", caption, digits)
+        return self._publication_table().render("html", caption, digits)
 
 
 def one_row(**values: str | float | np.number) -> pl.DataFrame:

@@ -25,17 +25,19 @@ _LATEX = str.maketrans(
 )
 
 
-class Estimate(NamedTuple):
+class EstimateCell(NamedTuple):
     """A cell with stars, and the standard error beneath."""
 
-    row: Mapping[str, Any]
-    rows: int | None = None
+    row: Mapping[str, Any]  # of `tidy()`
+    nobs: int | None = None  # shown on a third line, if given
 
 
 @dataclass(frozen=True)
 class PublicationTable:
-    columns: Sequence[tuple[str, str]]  # each with its group
-    rows: Sequence[tuple[str, str, Sequence[Estimate | float | str | None]]]  # panel, label, cells
+    columns: Sequence[tuple[str, str]]  # (group, heading)
+    rows: Sequence[
+        tuple[str, str, Sequence[EstimateCell | float | str | None]]
+    ]  # panel, label, cells
     notes: str
 
     def render(self, form: str, caption: str | None, digits: int) -> str:
@@ -68,15 +70,21 @@ class PublicationTable:
         return f'<div class="tex2jax_ignore mathjax_ignore">{table.make("html")}</div>'
 
 
-def _cell(cell: Estimate | float | str | None, digits: int) -> str:
+def _cell(cell: EstimateCell | float | str | None, digits: int) -> str:
     def fixed(value: float) -> str:
         return f"{value:,.{digits}f}".replace("-", "−")
 
-    if not isinstance(cell, Estimate):
-        return "" if cell is None else cell if isinstance(cell, str) else fixed(cell)
+    if not isinstance(cell, EstimateCell):
+        if cell is None:
+            return ""
+        return cell if isinstance(cell, str) else fixed(cell)
     estimate, error, p_value = (cell.row[key] for key in ("estimate", "std_error", "p_value"))
     if estimate is None:
         return ""
     stars = "*" * sum(p_value is not None and p_value < level for level in (0.05, 0.01, 0.001))
-    lines = [fixed(estimate) + stars, *([] if error is None else [f"({fixed(error)})"])]
-    return "\n".join(lines + ([] if cell.rows is None else [f"N = {cell.rows:,}"]))
+    lines = [fixed(estimate) + stars]
+    if error is not None:
+        lines.append(f"({fixed(error)})")
+    if cell.nobs is not None:
+        lines.append(f"N = {cell.nobs:,}")
+    return "\n".join(lines)

@@ -49,7 +49,7 @@ class ColumnStats:
             self.spells_numbers = spelled is not None
             if spelled is not None:
                 # Spellings that polars cannot read, such as "1,5", each count as one more value.
-                self._note(floats(spelled.head(FEW + 1).cast(pl.Float64, strict=False)))
+                self._add_distinct(floats(spelled.head(FEW + 1).cast(pl.Float64, strict=False)))
 
     @np.errstate(all="ignore")
     def _add_numbers(self, column: pl.Series) -> None:
@@ -65,8 +65,9 @@ class ColumnStats:
             total = values.sum()
         if not len(values):
             return
-        self._note(values[:256])
-        self._note(values)
+        # A few values usually exceed FEW already, which saves sorting the whole block.
+        self._add_distinct(values[:256])
+        self._add_distinct(values)
         mean = total / len(values)
         deviations = values - mean
         self.include(len(values), mean, np.square(deviations, out=deviations).sum())
@@ -80,7 +81,7 @@ class ColumnStats:
 
     def merge(self, other: ColumnStats) -> None:
         self.include(other.count, other.mean, other._squares)
-        self._note(np.array(list(other.distinct)))
+        self._add_distinct(np.array(list(other.distinct)))
         self._labels |= other._labels
         self.spells_numbers &= other.spells_numbers
         self.has_gaps |= other.has_gaps
@@ -90,7 +91,7 @@ class ColumnStats:
         self.count, self.mean, self._squares = 0, 0.0, 0.0
         return self
 
-    def _note(self, values: Floats) -> None:
+    def _add_distinct(self, values: Floats) -> None:
         if len(self.distinct) <= FEW:
             self.distinct.update(np.unique(values, equal_nan=False)[: FEW + 1].tolist())
 

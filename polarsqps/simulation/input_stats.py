@@ -9,7 +9,8 @@ import polars as pl
 from polarsqps._utils.columns import normalise
 from polarsqps.simulation.column_stats import ColumnStats
 
-SPREAD_ROWS = 128
+# The most rows of the first block that the model is tried on.
+TRIAL_ROWS = 128
 
 
 class InputStats:
@@ -23,26 +24,30 @@ class InputStats:
             name: ColumnStats(dtype, atoms.get(name, ())) for name, dtype in schema.items()
         }
         self.rows = 0
-        self._spread: pl.DataFrame | None = None
-        self._lacking: dict[str, pl.DataFrame] = {}
+        self._evenly_spaced: pl.DataFrame | None = None
+        self._first_missing: dict[str, pl.DataFrame] = {}
 
     def add(self, block: pl.DataFrame) -> None:
         self.rows += block.height
-        if self._spread is None and block.height:
-            self._spread = block.gather_every(1 + block.height // SPREAD_ROWS)
+        if self._evenly_spaced is None and block.height:
+            self._evenly_spaced = block.gather_every(1 + block.height // TRIAL_ROWS)
         for name, column in self.columns.items():
             column.add(block[name])
-            if column.has_gaps and name not in self._lacking:
-                self._lacking[name] = block[normalise(block[name]).is_null().arg_true().head(1)]
+            if column.has_gaps and name not in self._first_missing:
+                self._first_missing[name] = block[
+                    normalise(block[name]).is_null().arg_true().head(1)
+                ]
 
     def merge(self, later: InputStats) -> None:
         self.rows += later.rows
-        self._spread = later._spread if self._spread is None else self._spread
-        self._lacking = {**later._lacking, **self._lacking}
+        self._evenly_spaced = (
+            later._evenly_spaced if self._evenly_spaced is None else self._evenly_spaced
+        )
+        self._first_missing = {**later._first_missing, **self._first_missing}
         for name, column in self.columns.items():
             column.merge(later.columns[name])
 
     @property
     def trial_rows(self) -> pl.DataFrame:
-        assert self._spread is not None
-        return pl.concat([self._spread, *self._lacking.values()])
+        assert self._evenly_spaced is not None
+        return pl.concat([self._evenly_spaced, *self._first_missing.values()])

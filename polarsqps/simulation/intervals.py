@@ -22,14 +22,14 @@ SINGLE = 2.0**-19
 class Range(NamedTuple):
     low: Any
     high: Any
-    steady: Any  # every draw gives the same answer, be it null
+    steady: Any  # every draw gives the same answer, which may be null
 
 
 class Truth(NamedTuple):
     yes: Any  # true for every draw
     no: Any  # false for every draw
     valid: Any  # null for no draw
-    steady: Any
+    steady: Any  # as in `Range`
 
 
 Value = Range | Truth
@@ -50,26 +50,26 @@ def as_truth(value: Value) -> Truth:
     return negation(equal(value, Range(np.float64(0), np.float64(0), np.True_)))
 
 
-def _every(*flags: Any) -> Any:
+def _all(*flags: Any) -> Any:
     """NumPy is many times slower to combine flags with a scalar than with an array."""
     if not all(flag for flag in flags if np.ndim(flag) == 0):
         return np.False_
     return reduce(np.logical_and, [flag for flag in flags if np.ndim(flag)] or [np.True_])
 
 
-def _some(*flags: Any) -> Any:
-    return ~_every(*(~flag for flag in flags))
+def _any(*flags: Any) -> Any:
+    return ~_all(*(~flag for flag in flags))
 
 
-def _steady(*values: Value) -> Any:
-    return _every(*(value.steady for value in values))
+def _all_steady(*values: Value) -> Any:
+    return _all(*(value.steady for value in values))
 
 
 def _range(low: Any, high: Any, *sources: Value, slack: Any = 0.0) -> Range:
     low, high = low - slack, high + slack
     blank = (high - low) * 0.0  # NaN unless both ends are finite
     low, high = low + blank, high + blank
-    return Range(low, high, _some(_steady(*sources), low == high))
+    return Range(low, high, _any(_all_steady(*sources), low == high))
 
 
 def _rounded(low: Any, high: Any, *sources: Value) -> Range:
@@ -79,11 +79,11 @@ def _rounded(low: Any, high: Any, *sources: Value) -> Range:
 
 
 def _truth(yes: Any, no: Any, valid: Any, *sources: Value) -> Truth:
-    return Truth(yes, no, _some(valid, yes, no), _some(_steady(*sources), yes, no))
+    return Truth(yes, no, _any(valid, yes, no), _any(_all_steady(*sources), yes, no))
 
 
 def _known(*ranges: Range) -> Any:
-    return _every(*(value.low == value.low for value in ranges))
+    return _all(*(value.low == value.low for value in ranges))
 
 
 def _magnitude(value: Range) -> Any:
@@ -119,7 +119,7 @@ def negation(a: Truth) -> Truth:
 
 def conjunction(*truths: Truth) -> Truth:
     yes, no, valid, _ = zip(*truths, strict=True)
-    return _truth(_every(*yes), _some(*no), _every(*valid), *truths)
+    return _truth(_all(*yes), _any(*no), _all(*valid), *truths)
 
 
 def disjunction(*truths: Truth) -> Truth:
@@ -132,7 +132,7 @@ def choose(condition: Truth, a: Range, b: Range) -> Range:
 
     low = pick(a.low, b.low, np.minimum(a.low, b.low))
     high = pick(a.high, b.high, np.maximum(a.high, b.high))
-    return Range(low, high, pick(a.steady, b.steady, _steady(condition, a, b)) | (low == high))
+    return Range(low, high, pick(a.steady, b.steady, _all_steady(condition, a, b)) | (low == high))
 
 
 def total(*terms: Range) -> Range:

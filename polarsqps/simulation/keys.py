@@ -11,8 +11,8 @@ from polarsqps._utils.errors import DataError
 from polarsqps.simulation import sampler
 
 
-def keys_by_position(seed: int, places: Indices) -> Keys:
-    return sampler.row_keys(np.uint64(seed), places.astype(np.uint64))
+def keys_by_position(seed: int, positions: Indices) -> Keys:
+    return sampler.row_keys(np.uint64(seed), positions.astype(np.uint64))
 
 
 def keys_by_id(seed: int, ids: pl.Series) -> Keys:

@@ -27,16 +27,16 @@ class Layout:
 
 
 def lay_out(
-    profiles: Mapping[str, ColumnStats], options: SimulationOptions, categorical: Collection[str]
+    columns: Mapping[str, ColumnStats], options: SimulationOptions, categorical: Collection[str]
 ) -> Layout:
     """Decide which inputs move. `categorical` names those that the model treats as labels."""
     scales: dict[str, float] = {}
     fixed: dict[str, str] = {}
-    for name, profile in profiles.items():
-        if reason := _reason_to_hold(name, profile, options, categorical):
+    for name, stats in columns.items():
+        if reason := _reason_to_hold(name, stats, options, categorical):
             fixed[name] = reason
         else:
-            scales[name] = options.scale.get(name) or _spread(name, profile)
+            scales[name] = options.scale.get(name) or _standard_deviation(name, stats)
     if not scales and not options.at_rows_only:
         reasons = "; ".join(f"{name!r}: {reason}" for name, reason in list(fixed.items())[:12])
         raise ModelError(
@@ -51,11 +51,11 @@ def lay_out(
             "To move an input, name it in continuous=[...] too."
         )
     schema = {
-        name: pl.Float64() if name in scales else normalise(pl.Series(dtype=profile.dtype)).dtype
-        for name, profile in profiles.items()
+        name: pl.Float64() if name in scales else normalise(pl.Series(dtype=stats.dtype)).dtype
+        for name, stats in columns.items()
     }
-    levels = {name: p.levels for name, p in profiles.items() if p.levels is not None}
-    means = {name: profile.mean for name, profile in profiles.items() if profile.count}
+    levels = {name: stats.levels for name, stats in columns.items() if stats.levels is not None}
+    means = {name: stats.mean for name, stats in columns.items() if stats.count}
     return Layout(
         scales=scales,
         fixed=fixed,
@@ -67,19 +67,19 @@ def lay_out(
 
 
 def _reason_to_hold(
-    name: str, profile: ColumnStats, options: SimulationOptions, categorical: Collection[str]
+    name: str, stats: ColumnStats, options: SimulationOptions, categorical: Collection[str]
 ) -> str | None:
     if name in options.continuous:
         return None
     if name in options.discrete or options.at_rows_only:
         return "named in discrete"
-    if not checks.holds_numbers(profile.dtype):
-        if profile.spells_numbers and name not in categorical and not _too_few(profile.distinct):
+    if not checks.holds_numbers(stats.dtype):
+        if stats.spells_numbers and name not in categorical and not _too_few(stats.distinct):
             raise checks.stored_as_text(
                 name, f"As text it would not move. If it holds labels, pass discrete=[{name!r}]."
             )
         return "not numeric"
-    return "categorical in the model" if name in categorical else _too_few(profile.distinct)
+    return "categorical in the model" if name in categorical else _too_few(stats.distinct)
 
 
 def _too_few(distinct: Collection[float]) -> str | None:
@@ -91,11 +91,11 @@ def _too_few(distinct: Collection[float]) -> str | None:
     return None
 
 
-def _spread(name: str, profile: ColumnStats) -> float:
-    if len(profile.distinct) < 2 or not 0 < profile.std < float("inf"):
+def _standard_deviation(name: str, stats: ColumnStats) -> float:
+    if len(stats.distinct) < 2 or not 0 < stats.std < float("inf"):
         raise DataError(
             f"Input {name!r} should move, but its standard deviation is zero or out of range, so "
             f"delta has no unit. Give one with scale={{{name!r}: ...}}, or hold it fixed with "
             f"discrete=[{name!r}]."
         )
-    return profile.std
+    return stats.std

@@ -23,7 +23,7 @@ SLACK = 1e-11
 class Plane(NamedTuple):
     """A value that is linear within each ball."""
 
-    centre: Any
+    centre: Any  # its value at each ball's centre
     slopes: dict[str, Any]  # for the moving inputs that it depends on
 
     def reach(self, balls: Balls) -> Any:
@@ -40,7 +40,7 @@ class Linear:
 
     weights: Floats
     intercept: float
-    output: str
+    output: str  # "decision" or "probability"; for anything else the answer is the index
 
     def plane(self, balls: Balls, inputs: Sequence[str]) -> tuple[Plane, Floats]:
         """The index, and the most that the model's rounding can move it."""

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from polarsqps._utils.columns import floats
-from polarsqps.simulation import intervals as iv
+from polarsqps.simulation import intervals
 from polarsqps.simulation.balls import Balls
 from polarsqps.simulation.intervals import Range, Truth, Value
 
@@ -37,45 +37,48 @@ class Outline:
 
 
 _OF_TRUTHS: dict[str, Callable[..., Value]] = {
-    "not": iv.negation,
-    "and": iv.conjunction,
-    "or": iv.disjunction,
+    "not": intervals.negation,
+    "and": intervals.conjunction,
+    "or": intervals.disjunction,
 }
 _RISING = {
     name: getattr(np, name)
     for name in ("exp", "log", "log1p", "sqrt", "cbrt", "tanh", "sinh", "arctan", "arcsinh")
 }
 _OF_RANGES: dict[str, Callable[..., Value]] = {
-    "unknown": lambda: iv.UNKNOWN,
-    "<": iv.less,
-    ">": lambda a, b: iv.less(b, a),
-    "<=": lambda a, b: iv.negation(iv.less(b, a)),
-    ">=": lambda a, b: iv.negation(iv.less(a, b)),
-    "==": iv.equal,
-    "!=": lambda a, b: iv.negation(iv.equal(a, b)),
-    "in": iv.among,
-    "is_null": iv.is_null,
-    "truth": iv.as_truth,
-    "when": lambda condition, a, b: iv.choose(iv.as_truth(condition), a, b),
-    "fill_null": lambda a, b: iv.choose(iv.is_null(a), b, a),
-    "+": iv.total,
-    "sum": iv.total,  # this and "mean" skip nulls
-    "-": lambda a, b: iv.total(a, iv.negative(b)),
-    "*": iv.product,
-    "/": iv.quotient,
-    "**": iv.power,
-    "mean": lambda *terms: iv.rising(lambda total: total / len(terms), iv.total(*terms)),
-    "negate": iv.negative,
-    "abs": iv.absolute,
-    "min": partial(iv.stepping, lambda *ends: reduce(np.minimum, ends)),
-    "max": partial(iv.stepping, lambda *ends: reduce(np.maximum, ends)),
-    "blur": iv.blurred,
-    "integers": iv.integers,
-    "single": iv.single,
+    "unknown": lambda: intervals.UNKNOWN,
+    "<": intervals.less,
+    ">": lambda a, b: intervals.less(b, a),
+    "<=": lambda a, b: intervals.negation(intervals.less(b, a)),
+    ">=": lambda a, b: intervals.negation(intervals.less(a, b)),
+    "==": intervals.equal,
+    "!=": lambda a, b: intervals.negation(intervals.equal(a, b)),
+    "in": intervals.among,
+    "is_null": intervals.is_null,
+    "truth": intervals.as_truth,
+    "when": lambda condition, a, b: intervals.choose(intervals.as_truth(condition), a, b),
+    "fill_null": lambda a, b: intervals.choose(intervals.is_null(a), b, a),
+    "+": intervals.total,
+    "sum": intervals.total,  # this and "mean" skip nulls
+    "-": lambda a, b: intervals.total(a, intervals.negative(b)),
+    "*": intervals.product,
+    "/": intervals.quotient,
+    "**": intervals.power,
+    "mean": lambda *terms: intervals.rising(
+        lambda total: total / len(terms), intervals.total(*terms)
+    ),
+    "negate": intervals.negative,
+    "abs": intervals.absolute,
+    "min": partial(intervals.stepping, lambda *ends: reduce(np.minimum, ends)),
+    "max": partial(intervals.stepping, lambda *ends: reduce(np.maximum, ends)),
+    "blur": intervals.blurred,
+    "integers": intervals.integers,
+    "single": intervals.single,
     **{
-        name: partial(iv.stepping, getattr(np, name)) for name in ("floor", "ceil", "trunc", "sign")
+        name: partial(intervals.stepping, getattr(np, name))
+        for name in ("floor", "ceil", "trunc", "sign")
     },
-    **{name: partial(iv.rising, function) for name, function in _RISING.items()},
+    **{name: partial(intervals.rising, function) for name, function in _RISING.items()},
 }
 
 
@@ -86,8 +89,8 @@ def bound(node: Node, leaves: Callable[[Any], Value]) -> Value:
     args = [bound(arg, leaves) for arg in node.args]
     with np.errstate(all="ignore"):
         if node.op in _OF_TRUTHS:
-            return _OF_TRUTHS[node.op](*map(iv.as_truth, args))
-        return _OF_RANGES[node.op](*map(iv.as_range, args), *node.constants)
+            return _OF_TRUTHS[node.op](*map(intervals.as_truth, args))
+        return _OF_RANGES[node.op](*map(intervals.as_range, args), *node.constants)
 
 
 def moving_leaf(balls: Balls, name: str) -> Range:
@@ -101,7 +104,7 @@ def fixed_leaf(column: pl.Series) -> Value:
         fields: Mapping[str, Any] = {"yes": yes, "no": valid & ~yes, "valid": valid}
         return Truth(**{k: v[0] if len(v) == 1 else v for k, v in fields.items()}, steady=np.True_)
     if not column.dtype.is_numeric():
-        return iv.UNKNOWN._replace(steady=np.True_)
+        return intervals.UNKNOWN._replace(steady=np.True_)
     values = floats(column)
     if not column.dtype.is_float():
         values = np.where(np.abs(values) < 2.0**53, values, np.nan)

@@ -13,7 +13,7 @@ from polarsqps._utils.errors import DataError
 from polarsqps.sources import files
 
 
-def blame_a_file(frame: pl.LazyFrame, error: BaseException) -> None:
+def raise_if_file_at_fault(frame: pl.LazyFrame, error: BaseException) -> None:
     """Raise an error that names the file, if a file is at fault."""
     message = str(error)
     if isinstance(error, FileNotFoundError) or "expanded paths were empty" in message:
@@ -23,7 +23,9 @@ def blame_a_file(frame: pl.LazyFrame, error: BaseException) -> None:
             raise DataError(f"No file matches {pattern!r}. Check the path.") from error
     for paths in _parquet_scans(frame):
         files.common_schema(paths)
-        for path in paths if "parquet" in message.lower() or isinstance(error, OSError) else ():
+        if "parquet" not in message.lower() and not isinstance(error, OSError):
+            continue
+        for path in paths:
             try:
                 for _ in pl.scan_parquet(path, glob=False).collect_batches():
                     pass
@@ -35,9 +37,9 @@ def _parquet_scans(frame: pl.LazyFrame) -> list[list[str]]:
     """The local files of each scan, as far as polars' unstable form of a plan reveals them."""
     scans = []
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
-        stack = (
-            [json.loads(frame.serialize(format="json"))] if "DF [" not in _outline(frame) else []
-        )
+        if "DF [" in _plan_text(frame):  # a frame in memory would be serialised whole
+            return []
+        stack = [json.loads(frame.serialize(format="json"))]
         while stack:
             node = stack.pop()
             scan = node.get("Scan") if isinstance(node, dict) else None
@@ -51,7 +53,7 @@ def _parquet_scans(frame: pl.LazyFrame) -> list[list[str]]:
     return scans
 
 
-def _outline(frame: pl.LazyFrame) -> str:
+def _plan_text(frame: pl.LazyFrame) -> str:
     """Empty if the plan is too broken to print. A frame in memory would be serialised whole."""
     with suppress(OSError, pl.exceptions.PolarsError):
         return frame.explain(optimized=False)

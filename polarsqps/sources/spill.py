@@ -25,8 +25,8 @@ class Spill(Scratch):
         super().__init__()
         self._writer = ThreadPoolExecutor(1) if to_disk else None
         self._writing: Future[Path] | None = None
-        self._full: list[Path | pl.DataFrame] = []
-        self._rest: pl.DataFrame | None = None
+        self._parts: list[Path | pl.DataFrame] = []
+        self._remainder: pl.DataFrame | None = None
 
     def __exit__(self, *details: Any) -> Any:
         try:
@@ -36,20 +36,22 @@ class Spill(Scratch):
             super().__exit__(*details)
 
     def append(self, piece: pl.DataFrame) -> None:
-        rest = piece if self._rest is None else pl.concat([self._rest, piece], rechunk=False)
+        rest = (
+            piece if self._remainder is None else pl.concat([self._remainder, piece], rechunk=False)
+        )
         size = max(1, min(PART_ROWS, PART_VALUES // rest.width))
         while rest.height > size:
             part, rest = rest.head(size), rest.slice(size)
             if self._writer is None:
-                self._full.append(part)
+                self._parts.append(part)
             else:  # one part is written while the next is made
                 self._finish_writing()
-                self._writing = self._writer.submit(self.write, str(len(self._full)), part)
-        self._rest = rest
+                self._writing = self._writer.submit(self.write, str(len(self._parts)), part)
+        self._remainder = rest
 
     def _finish_writing(self) -> None:
         if self._writing is not None:
-            self._full.append(self._writing.result())
+            self._parts.append(self._writing.result())
             self._writing = None
 
     def map(self, work: Callable[[pl.DataFrame], R], thread_safe: bool = False) -> Iterator[R]:
@@ -57,7 +59,7 @@ class Spill(Scratch):
             return work(pl.read_parquet(part, glob=False) if isinstance(part, Path) else part)
 
         self._finish_writing()
-        parts = self._full if self._rest is None else [*self._full, self._rest]
+        parts = self._parts if self._remainder is None else [*self._parts, self._remainder]
         if thread_safe:
             with closing(ahead(load, parts, 2)) as results:
                 yield from results

@@ -34,16 +34,16 @@ def read_columns(table: Table, names: Sequence[str]) -> pl.DataFrame:
 
 def complete(columns: Sequence[pl.Series]) -> Flags:
     """Which rows have a value in every column."""
-    whole = np.ones(len(columns[0]), dtype=bool)
+    present = np.ones(len(columns[0]), dtype=bool)
     for column in columns:
         if column.has_nulls():
-            whole &= column.is_not_null().to_numpy()
-    if not whole.any():
+            present &= column.is_not_null().to_numpy()
+    if not present.any():
         gaps = checks.listed(dict.fromkeys(c.name for c in columns if c.has_nulls()))
         raise DataError(
             f"Every row has a missing value, in {gaps}. Fill in those values or use other columns."
         )
-    return whole
+    return present
 
 
 def numbers(column: pl.Series, role: str) -> Floats:

@@ -38,10 +38,9 @@ class Ensemble:
 
     trees: Sequence[Tree]
     start: tuple[float, ...]
-    recast: Callable[[Floats], Floats] | None = (
-        None  # of thresholds, if the library casts its input
-    )
-    single: bool = False  # it adds in single precision
+    # Adjusts the thresholds, if the library casts its input before comparing it.
+    recast: Callable[[Floats], Floats] | None = None
+    single: bool = False  # whether the library adds in single precision
 
 
 class Link(NamedTuple):

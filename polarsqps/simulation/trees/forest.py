@@ -19,7 +19,7 @@ from polarsqps.simulation.intervals import Range, Truth, Value
 from polarsqps.simulation.layout import Layout
 from polarsqps.simulation.trees import kernels
 from polarsqps.simulation.trees.ensemble import Ensemble, Link
-from polarsqps.simulation.trees.tables import pack
+from polarsqps.simulation.trees.tables import PackInput, pack
 
 # Rows times trees that one thread bounds at a time.
 CHUNK = 1 << 19
@@ -34,22 +34,25 @@ class CompiledModel:
 
 
 class Forest:
-    def __init__(self, members: Mapping[str, CompiledModel], layout: Layout) -> None:
-        self.members = members
+    def __init__(self, models: Mapping[str, CompiledModel], layout: Layout) -> None:
+        self.models = models
         slots: dict[Any, int] = {name: axis for axis, name in enumerate(layout.scales)}
         self._fixed: list[tuple[str, Callable[[pl.Series], Floats]]] = []
         self._sums: dict[str, slice] = {}
         parts, count = [], 0
-        for name, member in members.items():
+        for name, model in models.items():
+            # Models share a numeric column's slot, but each encodes a categorical one its own way.
             keys = [
-                (name, column) if column in member.encoders else column for column in member.inputs
+                (name, column) if column in model.encoders else column for column in model.inputs
             ]
-            for key, column in zip(keys, member.inputs, strict=True):
+            for key, column in zip(keys, model.inputs, strict=True):
                 if key not in slots:
                     slots[key] = len(slots)
-                    self._fixed.append((column, member.encoders.get(column, floats)))
-            parts.append((member.ensemble, member.link, np.array([slots[key] for key in keys])))
-            self._sums[name] = slice(count, count := count + len(member.link.sums))
+                    self._fixed.append((column, model.encoders.get(column, floats)))
+            feature_slots = np.array([slots[key] for key in keys])
+            parts.append(PackInput(model.ensemble, model.link, feature_slots))
+            self._sums[name] = slice(count, count + len(model.link.sums))
+            count += len(model.link.sums)
         self._tables = pack(parts)
 
     def _geometry(self, balls: Balls) -> tuple[Floats, Flags, Floats, Floats, Floats]:
@@ -61,7 +64,7 @@ class Forest:
     def sums(
         self, balls: Balls, inputs: Sequence[str], rows: Indices, first: int, count: int
     ) -> tuple[Draws, dict[str, Floats]]:
-        """The draws of the named inputs, and each member's sums at them."""
+        """The draws of the named inputs, and each model's sums at them."""
         points, place = balls.blank(inputs, rows, count)
         totals = kernels.evaluate(
             self._tables,
@@ -84,7 +87,7 @@ class Forest:
         ) as done:
             low, high = np.concatenate(list(done), axis=2)
         return {
-            name: _bounds(self.members[name].link, low[own], high[own])
+            name: _bounds(self.models[name].link, low[own], high[own])
             for name, own in self._sums.items()
         }
 

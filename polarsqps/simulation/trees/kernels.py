@@ -22,7 +22,7 @@ from polarsqps._utils.arrays import Flags, Floats, Indices, Keys, Singles
 from polarsqps._utils.compiled import inline, kernel, routine
 from polarsqps.simulation.sampler import repeats, unit_ball, workspace
 from polarsqps.simulation.trees.ensemble import ZERO
-from polarsqps.simulation.trees.tables import CATEGORICAL, MISSING_LEFT, ZERO_MISSING, Tables
+from polarsqps.simulation.trees.tables import CATEGORICAL, MISSING_LEFT, ZERO_MISSING, PackedTrees
 from polarsqps.simulation.trees.vectors import WORD, add_leaves, at_most
 
 # Draws that share one walk.
@@ -76,7 +76,7 @@ def _descend(splits: Any, box: Singles, lists: Indices, sizes: Indices) -> None:
 
 
 @inline
-def _ways(t: Tables, node: Any, low: Any, high: Any) -> int:
+def _directions(t: PackedTrees, node: Any, low: Any, high: Any) -> int:
     """Where the values from `low` to `high` may go at a split."""
     kind = t.kinds[node]
     default = LEFT if kind & MISSING_LEFT else RIGHT
@@ -95,7 +95,7 @@ def _ways(t: Tables, node: Any, low: Any, high: Any) -> int:
 
 
 @inline
-def _begin(t: Tables, ends: Floats, box: Singles, lists: Indices, sizes: Indices) -> None:
+def _start_walk(t: PackedTrees, ends: Floats, box: Singles, lists: Indices, sizes: Indices) -> None:
     for slot in range(len(ends)):
         box[slot, 0], box[slot, 1] = ends[slot, 0], ends[slot, 1]
     moving = leaves = u64(0)
@@ -107,21 +107,23 @@ def _begin(t: Tables, ends: Floats, box: Singles, lists: Indices, sizes: Indices
 
 
 @kernel
-def _room(t: Tables, slots: int) -> tuple[Floats, Singles, Indices, Indices]:
+def _allocate_walk(t: PackedTrees, slots: int) -> tuple[Floats, Singles, Indices, Indices]:
     lists = np.empty((4, len(t.leaves) + 1), i64)
     return np.empty((slots, 2)), np.empty((slots, 2), f32), lists, np.zeros(4, i64)
 
 
 @routine
-def _reachable(t: Tables, ends: Floats, box: Singles, lists: Indices, sizes: Indices) -> None:
+def _leaves_in_box(
+    t: PackedTrees, ends: Floats, box: Singles, lists: Indices, sizes: Indices
+) -> None:
     """List every leaf that some point of the box may reach."""
-    _begin(t, ends, box, lists, sizes)
+    _start_walk(t, ends, box, lists, sizes)
     while sizes[MOVING]:
         _descend(t.splits, box, lists, sizes)
         for at in range(sizes[CUT]):
             node, tree = u32(lists[CUT, at]), lists[CUT, at] >> 32
             slot = u32(t.splits[node, 1])
-            ways = _ways(t, node, ends[slot, 0], ends[slot, 1])
+            ways = _directions(t, node, ends[slot, 0], ends[slot, 1])
             if ways & LEFT:
                 _push(lists, sizes, tree, t.splits[node, 2])
             if ways & RIGHT:
@@ -130,7 +132,7 @@ def _reachable(t: Tables, ends: Floats, box: Singles, lists: Indices, sizes: Ind
 
 @kernel
 def bounds(
-    t: Tables,
+    t: PackedTrees,
     rows: Indices,
     centres: Floats,
     free: Flags,
@@ -143,7 +145,7 @@ def bounds(
     Rounded addition never falls as a term rises, so the bounds hold for the library's own sums.
     """
     p = len(radii)
-    ends, box, lists, sizes = _room(t, p + len(fixed))
+    ends, box, lists, sizes = _allocate_walk(t, p + len(fixed))
     extremes = np.empty((t.leaves.shape[1], len(t.roots), 2))
     out = np.empty((2, len(t.sums), len(rows)))
     for ball, row in enumerate(rows):
@@ -152,7 +154,7 @@ def bounds(
             ends[k, 0], ends[k, 1] = centres[k, row] - reach, centres[k, row] + reach
         for k in range(len(fixed)):
             ends[p + k, 0] = ends[p + k, 1] = fixed[k, row]
-        _reachable(t, ends, box, lists, sizes)
+        _leaves_in_box(t, ends, box, lists, sizes)
         extremes[:] = np.inf
         for k in range(t.leaves.shape[1]):
             for at in range(sizes[LEAVES]):
@@ -198,7 +200,7 @@ def _offset(centre: Any, radius: Any, limit: Any) -> Any:
 
 
 @routine
-def _finish(offsets: Singles, factor: Singles) -> tuple[Any, Any]:
+def _scale_draws(offsets: Singles, factor: Singles) -> tuple[Any, Any]:
     """Scale a coordinate's draws, and return bounds on them that include zero.
 
     Loops over integers are vectorised where those over floats are not. As integers, the greatest
@@ -213,8 +215,8 @@ def _finish(offsets: Singles, factor: Singles) -> tuple[Any, Any]:
 
 
 @inline
-def _divide(
-    t: Tables, node: Any, mask: Any, spare: int, words: int, masks: Any,
+def _split_draws(
+    t: PackedTrees, node: Any, mask: Any, spare: int, words: int, masks: Any,
     unit: Singles, start: int, centre: Any, radius: Any,
 ) -> int:  # fmt: skip
     """Write the masks of the draws that go left and right at `spare`, and say which have any."""
@@ -237,8 +239,8 @@ def _divide(
 
 
 @routine
-def _reached(
-    t: Tables, ends: Floats, box: Singles, lists: Indices, sizes: Indices, branches: Indices,
+def _leaves_of_draws(
+    t: PackedTrees, ends: Floats, box: Singles, lists: Indices, sizes: Indices, branches: Indices,
     stops: Indices, masks: Any, words: int, unit: Singles, axes: Indices, centre: Floats,
     radii: Floats,
 ) -> None:  # fmt: skip
@@ -248,17 +250,17 @@ def _reached(
     """
     spare, new = words, len(t.roots)
     stops[1:] = 1
-    _begin(t, ends, box, lists, sizes)
+    _start_walk(t, ends, box, lists, sizes)
     while sizes[MOVING]:
         _descend(t.splits, box, lists, sizes)
         for cut in range(sizes[CUT]):
             node, branch = u32(lists[CUT, cut]), u64(lists[CUT, cut] >> 32)
             slot = u32(t.splits[node, 1])
-            ways = _ways(t, node, ends[slot, 0], ends[slot, 1])
+            ways = _directions(t, node, ends[slot, 0], ends[slot, 1])
             tree, rank, mask = branches[branch, 0], branches[branch, 1], branches[branch, 2]
             if ways == BOTH:
                 at = axes[slot] * unit.shape[1]
-                ways = _divide(
+                ways = _split_draws(
                     t, node, mask, spare, words, masks, unit, at, centre[slot], radii[slot]
                 )
             if ways != BOTH:
@@ -274,7 +276,7 @@ def _reached(
 
 @routine
 def _add_up(
-    t: Tables, leaves: Indices, branches: Indices, stops: Indices, masks: Any, words: int,
+    t: PackedTrees, leaves: Indices, branches: Indices, stops: Indices, masks: Any, words: int,
     places: Indices, values: Floats, out: Floats, at: int,
 ) -> None:  # fmt: skip
     """Sort the leaves by tree, since the order of a sum decides its last bits, and add them."""
@@ -299,12 +301,12 @@ def _add_up(
 
 @kernel
 def evaluate(
-    t: Tables, drawn: Floats, place: Indices, rows: Indices, keys: Keys, centres: Floats,
+    t: PackedTrees, drawn: Floats, place: Indices, rows: Indices, keys: Keys, centres: Floats,
     free: Flags, radii: Floats, deltas: Floats, fixed: Floats, first: int, count: int,
 ) -> Floats:  # fmt: skip
     """(sums, len(rows) * count): each sum at each draw. `drawn` is filled as by `fill`."""
     p = len(radii)
-    ends, box, lists, sizes = _room(t, p + len(fixed))
+    ends, box, lists, sizes = _allocate_walk(t, p + len(fixed))
     tiles = (count + TILE - 1) // TILE
     tile = min(count, ((count + tiles - 1) // tiles + WORD - 1) // WORD * WORD)
     words = (tile + WORD - 1) // WORD
@@ -338,7 +340,7 @@ def evaluate(
                 ends[k, 0] = ends[k, 1] = centre
                 if free[k, row]:
                     if fresh:
-                        reach[k, 0], reach[k, 1] = _finish(unit[axes[k]], factor)
+                        reach[k, 0], reach[k, 1] = _scale_draws(unit[axes[k]], factor)
                     low, high = reach[k, 0], reach[k, 1]
                     ends[k, 0], ends[k, 1] = centre + radius * low, centre + radius * high
                 if place[k] >= 0:
@@ -347,7 +349,7 @@ def evaluate(
                         drawn[place[k], at + s] = moved if free[k, row] else centre
             for word in range(words):
                 masks[word] = (1 << min(max(size - word * WORD, 0), WORD)) - 1
-            _reached(
+            _leaves_of_draws(
                 t, ends, box, lists, sizes, branches, stops, masks, words, unit, axes,
                 centres[:, row], scaled,
             )  # fmt: skip

@@ -9,30 +9,39 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polarsqps._utils.arrays import Floats, Indices
-from polarsqps.simulation.trees.ensemble import Ensemble, Link
+from polarsqps.simulation.trees.ensemble import Ensemble, Link, Tree
 
+# The bits of a split's kind.
 MISSING_LEFT, ZERO_MISSING, CATEGORICAL = 1, 2, 4
 
 
-class Tables(NamedTuple):
+class PackedTrees(NamedTuple):
     """A node is referred to by its number: from 0 up for a split, and from -1 down for a leaf."""
 
-    roots: NDArray[np.int32]
+    roots: NDArray[np.int32]  # (trees,)
     # (splits, 4), all that the quick descent reads: the threshold's float32 bits (NaN for a split
     # that needs care), the feature's slot, the left child and the right child.
     splits: NDArray[np.int32]
-    thresholds: Floats
-    kinds: NDArray[np.uint8]
+    thresholds: Floats  # (splits,), in double precision
+    kinds: NDArray[np.uint8]  # (splits,)
     member_starts: Indices  # (splits + 1,) into `members`
-    members: Indices
+    members: Indices  # the codes that go left, for one categorical split after another
     leaves: Floats  # (leaves, 1 or 2)
     # (sums, 4): its first tree, one past its last, its column of `leaves`, and 1 if it is single.
     sums: Indices
-    starts: Floats
+    starts: Floats  # (sums,), each sum's value before the first tree
 
 
-def pack(parts: Sequence[tuple[Ensemble, Link, Indices]]) -> Tables:
-    """Each part comes with the slot that holds each of its features."""
+class PackInput(NamedTuple):
+    """One ensemble to be packed, with the link that says which of its sums are needed."""
+
+    ensemble: Ensemble
+    link: Link
+    slots: Indices  # (features,), the slot that the kernels read each feature from
+
+
+def pack(parts: Sequence[PackInput]) -> PackedTrees:
+    """Join the trees of all the ensembles, in order, and number their splits and leaves."""
     trees = [tree for ensemble, _, _ in parts for tree in ensemble.trees]
     sizes = np.array([len(tree.feature) for tree in trees])
     offsets = np.cumsum(sizes) - sizes
@@ -63,15 +72,7 @@ def pack(parts: Sequence[tuple[Ensemble, Link, Indices]]) -> Tables:
     owners = np.repeat(np.arange(len(trees), dtype=np.int32), sizes)
 
     kinds = joined("missing_left", np.uint8) * np.uint8(MISSING_LEFT)
-    counts, members = np.zeros(len(splitting) + 1, np.int64), [np.empty(0, np.int64)]
-    for tree, offset in zip(trees, offsets, strict=True):
-        if tree.zero_missing is not None:
-            kinds[offset + np.flatnonzero(tree.zero_missing)] |= ZERO_MISSING
-        for at in sorted(tree.members):
-            if tree.feature[at] >= 0:
-                kinds[offset + at] |= CATEGORICAL
-                counts[numbers[offset + at] + 1] = len(tree.members[at])
-                members.append(tree.members[at])
+    member_starts, members = _mark_special_splits(trees, offsets, numbers, kinds)
     kinds, threshold = kinds[splitting], np.concatenate(thresholds)
 
     splits = np.empty((len(splitting), 4), np.int32)
@@ -80,14 +81,41 @@ def pack(parts: Sequence[tuple[Ensemble, Link, Indices]]) -> Tables:
     splits[:, 0], splits[:, 1] = rough.view(np.int32), slot[splitting]
     for column, side in ((2, "left"), (3, "right")):
         splits[:, column] = numbers[joined(side, np.int32)[splitting] + offsets[owners[splitting]]]
-    return Tables(
-        numbers[offsets],
-        splits,
-        threshold,
-        kinds,
-        np.cumsum(counts),
-        np.concatenate(members, dtype=np.int64, casting="unsafe"),
-        np.ascontiguousarray(np.hstack(values).T),
-        np.array(sums, np.int64),
-        np.array(starts, np.float64),
+    return PackedTrees(
+        roots=numbers[offsets],
+        splits=splits,
+        thresholds=threshold,
+        kinds=kinds,
+        member_starts=member_starts,
+        members=members,
+        leaves=np.ascontiguousarray(np.hstack(values).T),
+        sums=np.array(sums, np.int64),
+        starts=np.array(starts, np.float64),
     )
+
+
+def _mark_special_splits(
+    trees: Sequence[Tree], offsets: Indices, numbers: NDArray[np.int32], kinds: NDArray[np.uint8]
+) -> tuple[Indices, Indices]:
+    """Set the ZERO_MISSING and CATEGORICAL bits of `kinds`, and collect the categories.
+
+    Args:
+        trees: All the trees, in order.
+        offsets: (trees,), the position of each tree's root among all the nodes.
+        numbers: (nodes,), each node's number, as `PackedTrees` defines it.
+        kinds: (nodes,), which is changed in place.
+
+    Returns:
+        The fields `member_starts` and `members` of `PackedTrees`.
+    """
+    counts = np.zeros(np.count_nonzero(numbers >= 0) + 1, np.int64)
+    members = [np.empty(0, np.int64)]
+    for tree, offset in zip(trees, offsets, strict=True):
+        if tree.zero_missing is not None:
+            kinds[offset + np.flatnonzero(tree.zero_missing)] |= ZERO_MISSING
+        for at in sorted(tree.members):
+            if tree.feature[at] >= 0:
+                kinds[offset + at] |= CATEGORICAL
+                counts[numbers[offset + at] + 1] = len(tree.members[at])
+                members.append(tree.members[at])
+    return np.cumsum(counts), np.concatenate(members, dtype=np.int64, casting="unsafe")

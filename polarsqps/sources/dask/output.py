@@ -34,27 +34,27 @@ def write_parts(table: DaskTable, plan: Plan, into: Any, overwrite: bool) -> pl.
     folder = Path(into).expanduser().absolute()
     fingerprint = fingerprint_of(table, plan)
     paths = [folder / f"part-{place:06}.parquet" for place in range(len(table.spans))]
-    found = _parts(folder)
-    others = [path for path, job in found.items() if job != fingerprint]
+    found = _existing_parts(folder)
+    stale = [path for path, job in found.items() if job != fingerprint]
     if foreign := [p for p in found if found[p] is None or str(p) in table.paths]:
         raise StorageError(
             f"{str(foreign[0])!r} is an input, or was not written by polarsqps, so the folder "
             "cannot take the output. Choose an empty one."
         )
-    if others and not overwrite:
+    if stale and not overwrite:
         raise StorageError(
             f"{str(folder)!r} holds parts made from other data, another model or other settings. "
             "Choose another folder, or pass overwrite=True to replace them."
         )
     todo = [(s, p) for s, p in zip(table.spans, paths, strict=True) if found.get(p) != fingerprint]
     if todo or not paths:
-        _write(table, plan, todo, fingerprint, folder)
-    for path in set(others) - set(paths):
+        _write_missing_parts(table, plan, todo, fingerprint, folder)
+    for path in set(stale) - set(paths):
         path.unlink()
     return pl.scan_parquet(paths, glob=False, hive_partitioning=False)
 
 
-def _write(
+def _write_missing_parts(
     table: DaskTable, plan: Plan, todo: list[tuple[Span, Path]], fingerprint: str, folder: Path
 ) -> None:
     try:
@@ -68,7 +68,7 @@ def _write(
                 job=job,
                 columns=table.schema.names(),
                 options=plan.options,
-                mark=fingerprint,
+                fingerprint=fingerprint,
             )
             with closing(simulator.progress(sum(span.rows for span, _ in todo))) as progress:
                 for rows in run(table.client, work, todo):
@@ -79,7 +79,11 @@ def _write(
 
 
 def _write_part(
-    task: tuple[Span, Path], job: str, columns: Sequence[str], options: SimulationOptions, mark: str
+    task: tuple[Span, Path],
+    job: str,
+    columns: Sequence[str],
+    options: SimulationOptions,
+    fingerprint: str,
 ) -> int:
     span, path = task
     pairs = tasks.score(span, job, columns)
@@ -87,7 +91,7 @@ def _write_part(
     unfinished = path.with_name(f"{UNFINISHED}{uuid.uuid4().hex}")
     try:
         with unfinished.open("wb") as file:
-            rows.write_parquet(file, metadata={KEY: mark})
+            rows.write_parquet(file, metadata={KEY: fingerprint})
             file.flush()
             os.fsync(file.fileno())
         unfinished.replace(path)
@@ -105,7 +109,7 @@ def _cannot_write(path: Path, error: BaseException) -> StorageError:
     )
 
 
-def _parts(folder: Path) -> dict[Path, str | None]:
+def _existing_parts(folder: Path) -> dict[Path, str | None]:
     """Each Parquet file in the folder, with the job that wrote it."""
     found: dict[Path, str | None] = {}
     for path in sorted(folder.glob("*.parquet")):

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import duckdb
 
@@ -18,6 +18,25 @@ _FILE = re.compile(r"\.(parquet|pq|csv|tsv)(\.gz|\.zst)?$", re.IGNORECASE)
 _QUERY = re.compile(
     r"(\s|\(|--[^\n]*\n|/\*.*?\*/)*(select|from|with|values|table)\b\s*\S", re.I | re.S
 )
+
+
+class TableName(NamedTuple):
+    """The fully qualified name of a table or view, without quotes."""
+
+    database: str
+    schema: str
+    table: str
+
+    def lowered(self) -> TableName:
+        """Return the name in lower case, since DuckDB compares names without regard to case."""
+        return TableName(*map(str.lower, self))
+
+
+class CatalogueEntry(NamedTuple):
+    """A table or view that exists in the database."""
+
+    name: TableName
+    is_view: bool
 
 
 def quote(name: str) -> str:
@@ -44,21 +63,33 @@ def translated(action: str, kind: type[QPSError] = DataError) -> Iterator[None]:
         raise kind(f"DuckDB could not {action}: {error}") from error
 
 
-def catalogue(connection: Any) -> list[tuple[str, ...]]:
-    """(database, schema, name, kind) of every table and view."""
+def catalogue(connection: Any) -> list[CatalogueEntry]:
+    """List every table and view that the connection can see."""
     query = (
         "SELECT table_catalog, table_schema, table_name, table_type FROM information_schema.tables"
     )
-    return list(connection.sql(query).fetchall())
+    return [
+        CatalogueEntry(TableName(database, schema, table), is_view=kind == "VIEW")
+        for database, schema, table, kind in connection.sql(query).fetchall()
+    ]
 
 
-def _stored(connection: Any, name: str) -> tuple[str, bool] | None:
-    """The quoted name of a table or view, and whether it is a table."""
+class _Match(NamedTuple):
+    """What a user's name for a table or view refers to."""
+
+    quoted: str  # qualified as far as the user qualified it
+    is_table: bool  # False if the name might refer to a view
+
+
+def _look_up(connection: Any, name: str) -> _Match | None:
+    """Find a table or view by its name, which may be qualified. Return None if there is none."""
     entries = catalogue(connection)
+    # The parts of a `TableName`: table, schema.table, database.table and database.schema.table.
     for parts in (slice(2, 3), slice(1, 3), slice(0, 3, 2), slice(0, 3)):
-        found = [entry for entry in entries if ".".join(entry[parts]).lower() == name.lower()]
+        found = [entry for entry in entries if ".".join(entry.name[parts]).lower() == name.lower()]
         if found:
-            return ".".join(map(quote, found[0][parts])), all(e[3] != "VIEW" for e in found)
+            quoted = ".".join(map(quote, found[0].name[parts]))
+            return _Match(quoted, is_table=not any(entry.is_view for entry in found))
     return None
 
 
@@ -72,8 +103,8 @@ def relation_of(connection: Any, source: Any) -> tuple[Any, bool]:
             f"files, not {checks.brief(source)}."
         )
     text = os.fspath(source)
-    if isinstance(source, str) and (stored := _stored(connection, text)):
-        return connection.sql(f"SELECT * FROM {stored[0]}"), stored[1]
+    if isinstance(source, str) and (found := _look_up(connection, text)):
+        return connection.sql(f"SELECT * FROM {found.quoted}"), found.is_table
     if isinstance(source, str) and _QUERY.match(text) and not os.path.exists(text):
         statements = connection.extract_statements(text)
         if [statement.type for statement in statements] != [duckdb.StatementType.SELECT]:
@@ -85,5 +116,5 @@ def relation_of(connection: Any, source: Any) -> tuple[Any, bool]:
             return connection.read_csv(paths), True
         files.common_schema(paths)
         return connection.read_parquet(paths), True
-    known = [entry[2] for entry in catalogue(connection)]
+    known = [entry.name.table for entry in catalogue(connection)]
     raise DataError(f"The database has no table or view {text!r}. {checks.nearest(text, known)}")

@@ -12,7 +12,7 @@ import polars as pl
 from polarsqps._utils.errors import ArgumentError, DataError, StorageError
 from polarsqps._utils.scratch import Scratch
 from polarsqps.models.plan import Plan
-from polarsqps.sources.duckdb.names import catalogue, quote, translated
+from polarsqps.sources.duckdb.names import TableName, catalogue, quote, translated
 from polarsqps.sources.duckdb.table import DuckDBTable
 from polarsqps.sources.scorers import score_in_batches
 from polarsqps.sources.table import Batches
@@ -35,24 +35,25 @@ def write_table(table: DuckDBTable, plan: Plan, into: Any, overwrite: bool) -> N
         scratch, view = stack.enter_context(Scratch()), f"qps_{uuid.uuid4().hex}"
         with translated("read the table"):
             connection.register(view, table.relation)
-            stack.callback(_quietly, connection.unregister, view)
+            stack.callback(_clean_up, connection.unregister, view)
             if not table.repeats_order:
-                stack.callback(_quietly, connection.execute, f"DROP TABLE IF EXISTS {view}_rows")
+                stack.callback(_clean_up, connection.execute, f"DROP TABLE IF EXISTS {view}_rows")
                 connection.execute(f"CREATE TEMP TABLE {view}_rows AS SELECT * FROM {view}")
                 view += "_rows"
                 table = DuckDBTable(connection, view)
-        with closing(_scores(table, plan)) as pieces:
+        with closing(_score_batches(table, plan)) as pieces:
             paths = [str(scratch.write(str(place), piece)) for place, piece in enumerate(pieces)]
         named = ", ".join(f"scores.s{k} AS {quote(name)}" for k, name in enumerate(outputs))
+        create = "CREATE OR REPLACE" if overwrite else "CREATE"
         with translated(f"write the table {into!r}", StorageError):
             connection.execute(
-                f"CREATE {'OR REPLACE ' * overwrite}TABLE {target} AS SELECT source.*, {named} "
+                f"{create} TABLE {target} AS SELECT source.*, {named} "
                 f"FROM {view} AS source POSITIONAL JOIN read_parquet(?) AS scores",
                 [paths],
             ).fetchall()
 
 
-def _scores(table: DuckDBTable, plan: Plan) -> Batches:
+def _score_batches(table: DuckDBTable, plan: Plan) -> Batches:
     scorer = table.scorer(plan)
     waiting: list[pl.DataFrame] = []
     with (
@@ -73,27 +74,42 @@ def _target(connection: Any, into: Any, overwrite: bool) -> str:
     """`into` is one name, dots and all, unless it begins with that of a schema or database."""
     if not isinstance(into, str) or not into:
         raise ArgumentError(f"into must be the name of a table, not {into!r}.")
-    ((*here,),) = connection.sql("SELECT current_database(), current_schema()").fetchall()
-    place = (*here, into)
-    schemas = connection.sql("SELECT database_name, schema_name FROM duckdb_schemas()").fetchall()
-    for database, schema in schemas:
-        prefixes = [f"{database}.{schema}."] + [f"{schema}."] * (database == here[0])
-        for prefix in prefixes + [f"{database}."] * (schema == "main"):
-            if into.lower().startswith(prefix.lower()) and len(into) - len(prefix) < len(place[2]):
-                place = (database, schema, into[len(prefix) :])
+    target = _qualify(connection, into)
     read_only = "SELECT readonly FROM duckdb_databases() WHERE database_name = ?"
-    if connection.execute(read_only, [place[0]]).fetchall()[0][0]:
+    if connection.execute(read_only, [target.database]).fetchall()[0][0]:
         raise StorageError(
             f"The database is read-only, so {into!r} cannot be written. Open it for writing, or "
             "leave out into= to get a LazyFrame."
         )
-    existing = {tuple(map(str.lower, entry[:3])) for entry in catalogue(connection)}
-    if not overwrite and tuple(map(str.lower, place)) in existing:
+    existing = {entry.name.lowered() for entry in catalogue(connection)}
+    if not overwrite and target.lowered() in existing:
         raise StorageError(f"{into!r} already exists. Choose another name, or pass overwrite=True.")
-    return ".".join(map(quote, place))
+    return ".".join(map(quote, target))
 
 
-def _quietly(step: Any, argument: str) -> None:
+def _qualify(connection: Any, into: str) -> TableName:
+    """Split off the longest prefix of `into` that names an existing database or schema.
+
+    The rest is the table's name, even if it contains dots.
+    """
+    current = "SELECT current_database(), current_schema()"
+    ((current_database, current_schema),) = connection.sql(current).fetchall()
+    target = TableName(current_database, current_schema, into)
+    schemas = connection.sql("SELECT database_name, schema_name FROM duckdb_schemas()").fetchall()
+    for database, schema in schemas:
+        prefixes = [f"{database}.{schema}."]
+        if database == current_database:
+            prefixes.append(f"{schema}.")
+        if schema == "main":
+            prefixes.append(f"{database}.")
+        for prefix in prefixes:
+            matches = into.lower().startswith(prefix.lower())
+            if matches and len(into) - len(prefix) < len(target.table):
+                target = TableName(database, schema, into[len(prefix) :])
+    return target
+
+
+def _clean_up(step: Any, argument: str) -> None:
     """Tidying fails in a transaction that has failed, whose rollback tidies up."""
     with suppress(duckdb.Error):
         step(argument)

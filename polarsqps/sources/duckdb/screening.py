@@ -7,7 +7,7 @@ leaves in doubt are screened again in full. NULL stands for "unknown".
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -19,9 +19,18 @@ from polarsqps.sources.duckdb.names import quote
 # Rounding, as a share of the size of the terms: far more than any order of operations gives.
 SLACK = 1e-11
 
-# A linear expression: for each column its coefficient, and the sum of its terms' sizes; the
-# constant is under None.
-_Terms = dict[str | None, tuple[float, float]]
+
+class _Coefficient(NamedTuple):
+    """A column's coefficient in a linear expression, or the expression's constant."""
+
+    value: float
+    size: float  # the sum of the absolute values of its terms, which bounds the rounding error
+
+
+_ZERO = _Coefficient(0.0, 0.0)
+
+# A linear expression has a coefficient for each column. Its constant has no column, so is at None.
+_Terms = dict[str | None, _Coefficient]
 
 
 def number(name: str) -> str:
@@ -33,13 +42,13 @@ def literal(value: float) -> str:
     return f"'{float(value)!r}'::DOUBLE"
 
 
-def verdict(outline: Outline, layout: Layout, delta: float) -> str | None:
+def screening_sql(outline: Outline, layout: Layout, delta: float) -> str | None:
     """SQL that is TRUE where every draw is treated, FALSE where none is, and otherwise NULL."""
-    text = _Translator(outline, layout, delta).truth(outline.root)
+    text = _ScreeningTranslator(outline, layout, delta).truth(outline.root)
     return None if "CASE" not in text else text
 
 
-class _Translator:
+class _ScreeningTranslator:
     def __init__(self, outline: Outline, layout: Layout, delta: float) -> None:
         self._fixed, self._layout, self._delta = outline.fixed, layout, delta
 
@@ -58,16 +67,18 @@ class _Translator:
         return "NULL::BOOLEAN"
 
     def _sign(self, terms: _Terms) -> str:
-        constant, size = terms.pop(None, (0.0, 0.0))
+        constant, constant_size = terms.pop(None, _ZERO)
         radii = {name: self._layout.scales.get(name or "", 0.0) * self._delta for name in terms}
         reach = math.hypot(*(weight * radii[name] for name, (weight, _) in terms.items()))
-        reach += SLACK * (size + sum(bulk * radii[name] for name, (_, bulk) in terms.items()))
+        reach += SLACK * (
+            constant_size + sum(size * radii[name] for name, (_, size) in terms.items())
+        )
         centre, margin = [literal(constant)], [literal(reach + 1e-300)]
-        for name, (weight, bulk) in terms.items():
+        for name, (weight, size) in terms.items():
             centre.append(f"{literal(weight)} * {number(str(name))}")
-            margin.append(f"{literal(SLACK * bulk)} * abs({number(str(name))})")
-        value, room = " + ".join(centre), " + ".join(margin)
-        return f"(CASE WHEN abs({value}) > {room} AND isfinite({value}) THEN {value} > 0 END)"
+            margin.append(f"{literal(SLACK * size)} * abs({number(str(name))})")
+        value, threshold = " + ".join(centre), " + ".join(margin)
+        return f"(CASE WHEN abs({value}) > {threshold} AND isfinite({value}) THEN {value} > 0 END)"
 
     def _terms(self, node: Node) -> _Terms | None:
         if node.op == "leaf":
@@ -78,25 +89,28 @@ class _Translator:
         if len(parts) < len(node.args):
             return None
         if node.op in ("*", "/"):
+            # The result is linear only if the factor is a nonzero constant with no cancellation.
             varying, by = parts[::-1] if node.op == "*" and parts[1].keys() != {None} else parts
-            if by.keys() != {None} or not by[None][0] or abs(by[None][0]) != by[None][1]:
+            if by.keys() != {None} or not by[None].value or abs(by[None].value) != by[None].size:
                 return None
-            factors = [by[None][0] if node.op == "*" else 1 / by[None][0]]
+            factors = [by[None].value if node.op == "*" else 1 / by[None].value]
             parts = [varying]
         else:
             factors = {"-": [1.0, -1.0], "negate": [-1.0]}.get(node.op, [1.0] * len(parts))
         total: _Terms = {}
         for factor, part in zip(factors, parts, strict=True):
-            for name, (weight, bulk) in part.items():
-                before = total.get(name, (0.0, 0.0))
-                total[name] = before[0] + factor * weight, before[1] + abs(factor) * bulk
+            for name, (weight, size) in part.items():
+                before = total.get(name, _ZERO)
+                total[name] = _Coefficient(
+                    before.value + factor * weight, before.size + abs(factor) * size
+                )
         return total
 
     def _leaf(self, key: Any) -> _Terms | None:
         meaning = key if isinstance(key, str) else self._fixed.get(key)
         if isinstance(meaning, float):
-            return {None: (meaning, abs(meaning))} if math.isfinite(meaning) else None
+            return {None: _Coefficient(meaning, abs(meaning))} if math.isfinite(meaning) else None
         dtype = self._layout.schema.get(meaning or "")
         # An atom that is stored in single precision is read as written, which SQL would not do.
         usable = dtype is not None and holds_numbers(dtype) and meaning not in self._layout.atoms
-        return {meaning: (1.0, 1.0)} if usable else None
+        return {meaning: _Coefficient(1.0, 1.0)} if usable else None

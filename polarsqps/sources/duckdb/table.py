@@ -15,7 +15,7 @@ from polarsqps.simulation.input_stats import InputStats
 from polarsqps.sources import table
 from polarsqps.sources.duckdb.input_stats import complete_stats, to_frame
 from polarsqps.sources.duckdb.names import quote, relation_of, require_connection, translated
-from polarsqps.sources.duckdb.screening import number, verdict
+from polarsqps.sources.duckdb.screening import number, screening_sql
 from polarsqps.sources.overlap import ScoreCounts
 from polarsqps.sources.request import RowRequest, ScanTotals
 from polarsqps.sources.scorers import ScoredBatches, Scorer, score_in_batches
@@ -72,7 +72,7 @@ class DuckDBTable(Table):
     ) -> ScoredBatches:
         """Rows whose answer SQL can settle are counted in the database, and never leave it."""
         screening = scorer.screening()
-        settled = None if screening is None else verdict(*screening)
+        settled = None if screening is None else screening_sql(*screening)
         if settled is None or any(rule.keeps_settled_rows for rule in request.rules):
             yield from super()._scored_batches(request, scorer, totals)
             return

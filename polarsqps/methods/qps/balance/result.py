@@ -38,5 +38,5 @@ class BalanceResult(Tabulated):
     def _page(self) -> Page:
         return summary.summary(self._terms, self._tests, self._formula, self._notes)
 
-    def _grid(self) -> PublicationTable:
+    def _publication_table(self) -> PublicationTable:
         return summary.publication_table(self._terms, self._tests, self._unadjusted)

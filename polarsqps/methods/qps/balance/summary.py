@@ -10,7 +10,7 @@ import polars as pl
 
 from polarsqps.report.axes import axes, literal
 from polarsqps.report.page import Page
-from polarsqps.report.tables import Estimate, PublicationTable
+from polarsqps.report.tables import EstimateCell, PublicationTable
 from polarsqps.report.text import delta, number, p_value
 
 
@@ -44,7 +44,7 @@ def publication_table(
     rows: list[Any] = []
     for position, plain in enumerate(unadjusted.iter_rows(named=True)):
         own = found[position::count]
-        cells = [Estimate(row, row["nobs"]) for row in (plain, *own)]
+        cells = [EstimateCell(row, row["nobs"]) for row in (plain, *own)]
         rows.append(("", own[0]["outcome"], [*cells, own[0]["untreated_mean"]]))
     joint = [p_value(p) for p in (unadjusted["joint_p"][0], *tests["p_value"])]
     rows.append((" ", "Joint p-value", [*joint, None]))

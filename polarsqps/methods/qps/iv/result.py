@@ -75,7 +75,7 @@ class IVResult(Tabulated):
     def _page(self) -> Page:
         return summary.summary(self._record)
 
-    def _grid(self) -> PublicationTable:
+    def _publication_table(self) -> PublicationTable:
         return publication_table([self._record])
 
     @cached_property
@@ -149,5 +149,5 @@ class IVResults(Tabulated, Sequence[IVResult]):
     def _page(self) -> Page:
         return summary.summary_of_several(self._records)
 
-    def _grid(self) -> PublicationTable:
+    def _publication_table(self) -> PublicationTable:
         return publication_table(self._records)

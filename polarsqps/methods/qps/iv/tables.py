@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from polarsqps.methods.qps.iv.record import POPULATION_SCHEMA, FitRecord
-from polarsqps.report.tables import Estimate, PublicationTable
+from polarsqps.report.tables import EstimateCell, PublicationTable
 
 Heading = tuple[str, str]  # a column's group, and its own name
 
@@ -71,12 +71,12 @@ def _heading(record: FitRecord) -> Heading:
 def _first_stage_cells(record: FitRecord) -> dict[str, Any]:
     rows = [row for stage in record.first_stages() for row in stage.effects()]
     if len(rows) == 1:
-        return {"First stage": Estimate(rows[0])}
-    return {f"First stage: {row['term']} on {row['outcome']}": Estimate(row) for row in rows}
+        return {"First stage": EstimateCell(rows[0])}
+    return {f"First stage: {row['term']} on {row['outcome']}": EstimateCell(row) for row in rows}
 
 
 def _effect_cells(record: FitRecord) -> dict[str, Any]:
-    return {row["term"]: Estimate(row) for row in record.effects()}
+    return {row["term"]: EstimateCell(row) for row in record.effects()}
 
 
 def _count_cells(record: FitRecord) -> dict[str, Any]:
