@@ -1,4 +1,8 @@
-"""Checks of users' arguments and columns, shared by every method."""
+"""Checks of users' arguments and columns, shared by every method.
+
+A check of an argument takes its value and its name. It returns the value in a standard type, or
+raises an `ArgumentError` that names the argument.
+"""
 
 from __future__ import annotations
 
@@ -72,6 +76,7 @@ def names(value: Any, argument: str) -> tuple[str, ...]:
 
 
 def one_name(value: Any, argument: str) -> str:
+    """Require one column name."""
     if not isinstance(value, str) or not value:
         raise ArgumentError(f"{argument} must be one column name, not {brief(value)}.")
     return value
@@ -96,6 +101,7 @@ def is_number(value: Any) -> bool:
 
 
 def positive(value: Any, argument: str, example: str) -> float:
+    """Require a positive, finite number. The message offers `example` as a good one."""
     if not is_number(value) or value <= 0:
         raise ArgumentError(
             f"{argument} must be a positive, finite number such as {example}, not {brief(value)}."
@@ -104,6 +110,7 @@ def positive(value: Any, argument: str, example: str) -> float:
 
 
 def whole(value: Any, argument: str, low: int, high: int) -> int:
+    """Require a whole number from `low` to `high`, both included."""
     if not is_number(value) or value != int(value) or not low <= value <= high:
         raise ArgumentError(
             f"{argument} must be a whole number from {low:,} to the limit of {high:,}, "
@@ -119,7 +126,7 @@ def finite(value: Any, argument: str) -> float:
 
 
 def several(value: Any) -> list[Any] | None:
-    """The items of a list, array or series; None for anything else."""
+    """Return the items of a list, array or series, and None for anything else."""
     if isinstance(value, str | bytes | Mapping | pl.DataFrame) or not isinstance(value, Iterable):
         return None
     return list(value) if getattr(value, "ndim", 1) else None
@@ -135,28 +142,33 @@ def number_list(value: Any, argument: str) -> Floats:
 
 
 def level(value: Any) -> float:
+    """Require a confidence level strictly between 0 and 1."""
     if not is_number(value) or not 0 < value < 1:
         raise ArgumentError(f"level must lie between 0 and 1, as 0.95 does, not {brief(value)}.")
     return float(value)
 
 
 def flag(value: Any, argument: str) -> bool:
+    """Require True or False."""
     if not isinstance(value, bool | np.bool_):
         raise ArgumentError(f"{argument} must be True or False, not {brief(value)}.")
     return bool(value)
 
 
 def choice(value: Any, argument: str, allowed: Collection[str]) -> str:
+    """Require one of the `allowed` strings."""
     if not isinstance(value, str) or value not in allowed:
         raise ArgumentError(f"{argument} must be one of {listed(allowed)}, not {brief(value)}.")
     return value
 
 
 def holds_numbers(dtype: pl.DataType) -> bool:
+    """Return whether a type can be read as floats, as Boolean and Null can too."""
     return dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)
 
 
 def require_numbers(name: str, dtype: pl.DataType, role: str) -> None:
+    """Refuse a column that is not numeric. `role` says what it is used as, for the message."""
     if dtype == pl.String:
         raise stored_as_text(name, f"It is {role}, which must be numeric.")
     if not holds_numbers(dtype):
@@ -167,6 +179,7 @@ def require_numbers(name: str, dtype: pl.DataType, role: str) -> None:
 
 
 def require_finite(column: pl.Series) -> None:
+    """Refuse a column with infinite values. Missing values are allowed."""
     if column.dtype.is_float() and not math.isfinite(column.sum()) and column.is_infinite().any():
         raise DataError(
             f"Column {column.name!r} holds infinite values. Filter out those rows, or make the "
@@ -183,6 +196,7 @@ def spelled_numbers(text: pl.Series) -> pl.Series | None:
 
 
 def stored_as_text(name: str, advice: str) -> DataError:
+    """Return the error for a text column where numbers are needed."""
     return DataError(
         f"Column {name!r} is stored as text. If it holds numbers, convert it first: "
         f"with_columns(pl.col({name!r}).cast(pl.Float64)). {advice}"

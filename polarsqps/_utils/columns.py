@@ -1,4 +1,4 @@
-"""Columns by their values, whatever type stores them."""
+"""Conversions that make a column's values independent of the type that stores them."""
 
 from __future__ import annotations
 

@@ -29,7 +29,7 @@ def kernel(function: F) -> F:
 
 
 def routine(function: F) -> F:
-    """A part of a kernel that makes no new array.
+    """Compile a function that kernels call and that makes no new array.
 
     It counts no references, which would cost an atomic operation for each array at each call.
     """
@@ -37,7 +37,7 @@ def routine(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """A small routine, compiled into each of its callers."""
+    """Compile a small `routine` into each of its callers."""
     return cast(F, numba.njit(_nrt=False, forceinline=True, error_model="numpy")(function))
 
 

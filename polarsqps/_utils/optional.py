@@ -9,6 +9,7 @@ from polarsqps._utils.errors import MissingLibraryError
 
 
 def require(module: str, package: str, purpose: str) -> Any:
+    """Import `module`, or raise an error that says to install `package` for this `purpose`."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

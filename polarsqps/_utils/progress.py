@@ -12,7 +12,11 @@ PATIENCE = 1.0
 
 
 class Progress:
-    """Counts work. `show=None` draws a bar for long runs in a terminal or notebook."""
+    """A progress bar that appears only when it is wanted.
+
+    `show=True` always draws it, and False never does. None draws it in a terminal or notebook, once
+    the run has lasted `PATIENCE` seconds.
+    """
 
     def __init__(
         self, total: int, show: bool | None, name: str = "qps", unit: str = "rows"
@@ -24,6 +28,7 @@ class Progress:
         self._bar: Any = None
 
     def advance(self, rows: float) -> None:
+        """Count more work as done. A fraction stands for some of a row's draws."""
         self._done += rows
         if self._bar is not None:
             self._bar.update(round(self._done) - self._bar.n)

@@ -17,6 +17,7 @@ class Scratch(ExitStack):
     _folder: Path | None = None
 
     def write(self, name: str, rows: pl.DataFrame) -> Path:
+        """Write the rows to a Parquet file of this name in the folder, and return its path."""
         try:
             if self._folder is None:
                 self._folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="qps-")))

@@ -1,4 +1,4 @@
-"""Work done ahead on other cores, and handed over in order."""
+"""An ordered parallel map over threads."""
 
 from __future__ import annotations
 
@@ -20,10 +20,11 @@ def thread_count() -> int:
 
 
 def ahead(work: Callable[[T], R], tasks: Iterable[T], depth: int) -> Generator[R, None, None]:
-    """`map(work, tasks)`, with up to `depth` tasks for each thread under way.
+    """Yield `map(work, tasks)` in order, while other threads compute the results that follow.
 
-    The calling thread counts as one of the threads: sooner than wait, it takes a task that no
-    helper has begun. Closing the generator abandons the tasks that have not begun.
+    Up to `depth` tasks for each thread are under way at once. The calling thread counts as one of
+    the threads: instead of waiting, it runs a task that no other thread has begun. Closing the
+    generator abandons the tasks that have not begun.
     """
     threads = thread_count()
     if threads == 1:

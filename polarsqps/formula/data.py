@@ -1,4 +1,4 @@
-"""Columns as formulaic takes them."""
+"""Convert polars columns to the pandas frame that formulaic evaluates terms on."""
 
 from __future__ import annotations
 
@@ -17,12 +17,13 @@ MAX_LEVELS = 2_000
 
 
 def formulaic_data(rows: pl.DataFrame, references: Mapping[str, Reference]) -> pd.DataFrame:
-    """A column for each word of a vocabulary."""
+    """Return a frame with a column for each placeholder word in `references`."""
     columns = {word: _column(rows[r.column], r) for word, r in references.items()}
     return pd.DataFrame(columns, copy=False)
 
 
 def refuse_spelled_numbers(rows: pl.DataFrame, references: Mapping[str, Reference]) -> None:
+    """Refuse a text column of numbers outside C(...), which would silently become dummies."""
     for reference in references.values():
         column = rows[reference.column]
         if reference.use != "category" and column.dtype == pl.String:
@@ -33,6 +34,7 @@ def refuse_spelled_numbers(rows: pl.DataFrame, references: Mapping[str, Referenc
 
 
 def _column(column: pl.Series, reference: Reference) -> Any:
+    """Convert a column to floats, categories or plain values, as its use in the formula needs."""
     dtype, name = column.dtype, column.name
     numeric = checks.holds_numbers(dtype)
     if reference.use != "category" and numeric:
@@ -53,6 +55,7 @@ def _column(column: pl.Series, reference: Reference) -> Any:
 
 
 def require_few(name: str, levels: int) -> None:
+    """Refuse a categorical term with more than `MAX_LEVELS` levels."""
     if levels > MAX_LEVELS:
         raise DataError(
             f"{name!r} has more levels than the limit of {MAX_LEVELS:,} dummies. Pass the "
@@ -61,6 +64,7 @@ def require_few(name: str, levels: int) -> None:
 
 
 def uncomputable(cause: str) -> FormulaError:
+    """Return the error for a term whose evaluation failed."""
     return FormulaError(
         f"A term of the formula could not be computed: {cause} Terms may use columns, functions "
         "and constants; put any other array in a column of the frame."

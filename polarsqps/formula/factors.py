@@ -22,12 +22,23 @@ Use = Literal["term", "argument", "category"]
 
 @dataclass(frozen=True)
 class Reference:
+    """A column of the frame, and the way in which a formula uses it."""
+
     column: str
     use: Use  # as a term of its own, inside a call, or as what C(...) encodes
 
 
 class Vocabulary(ast.NodeTransformer):
-    """Rewrites terms in words of its own, and remembers what each word stands for."""
+    """Replaces each name in a formula's terms by a placeholder word, such as `_qps_word0_`.
+
+    formulaic sees only these words, so a column may have any name, even that of a function. A
+    column gets a separate word for each `Use`. `label` turns the words back into what the user
+    wrote.
+
+    Attributes:
+        references: The column that each word stands for.
+        objects: The function, string or other Python object that each other word stands for.
+    """
 
     def __init__(
         self, text: FormulaText, columns: Collection[str], scope: Mapping[str, Any]
@@ -37,16 +48,18 @@ class Vocabulary(ast.NodeTransformer):
         self._labels: dict[str, str] = {}
         self._words: dict[tuple[str, str], str] = {}
         self._text, self._columns, self._scope = text, columns, scope
-        self._bound: set[str] = set()
+        self._bound: set[str] = set()  # names that a lambda or comprehension in the term defines
 
     def __getstate__(self) -> dict[str, Any]:
-        """Once the terms are rewritten, the caller's whole scope need not travel with them."""
+        """Leave the caller's scope out of a pickle, since rewritten terms no longer need it."""
         return {**vars(self), "_scope": {}}
 
     def term(self, term: Term) -> Term:
+        """Rewrite a term in placeholder words."""
         return Term([self._factor(factor) for factor in term.factors])
 
     def column_term(self, name: str) -> Term:
+        """Return the term that consists of one column."""
         return Term([Factor(self._column(name, "term"), eval_method="lookup")])
 
     def label(self, text: Any) -> str:
@@ -78,6 +91,7 @@ class Vocabulary(ast.NodeTransformer):
         return Factor(ast.unparse(self.visit(tree)), eval_method="python")
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Rewrite a call. The function's name is never looked up among the columns."""
         if not isinstance(node.func, ast.Name) or node.func.id in self._bound:
             return self.generic_visit(node)
         name = self._text.names.get(node.func.id, node.func.id)
@@ -94,6 +108,7 @@ class Vocabulary(ast.NodeTransformer):
         return node
 
     def visit_Name(self, node: ast.Name, use: Use = "argument") -> ast.expr:
+        """Rewrite a name. A column takes precedence over a Python object of the same name."""
         if node.id in self._bound:
             return node
         if node.id in self._text.strings:

@@ -1,4 +1,9 @@
-"""Levels, means and scales learned over rows that come in parts, for the streaming fit."""
+"""Levels, means and scales learned over rows that come in parts, for the streaming fit.
+
+formulaic learns these from whatever rows it is given, so each part would be coded differently. Here
+they are learned once from all the parts. A term that cannot be computed part by part is refused
+with an `EngineError`.
+"""
 
 from __future__ import annotations
 
@@ -28,6 +33,8 @@ _SCALERS = {"center": 1, "scale": 1, "standardize": 0}  # each with its default 
 
 @dataclass(frozen=True)
 class _ScalerCall:
+    """One call of `center`, `scale` or `standardize` in a formula."""
+
     text: str  # formulaic's key for its state
     name: str
     argument: str
@@ -70,12 +77,13 @@ def _learn_levels(designer: Designer, map_parts: MapParts) -> Designer:
 
 
 def require_learnable(designer: Designer) -> None:
+    """Refuse, before any row is read, a transform that cannot be learned in parts."""
     for expr in designer.expressions:
         list(_scaler_calls(designer, expr))
 
 
 def defined(designer: Designer, rows: pl.DataFrame) -> pl.DataFrame:
-    """The rows for which every transform that learns nothing, such as a log, has a value."""
+    """Keep the rows for which every transform that learns nothing, such as a log, has a value."""
     simple = [expr for expr in designer.expressions if not any(_scaler_calls(designer, expr))]
     if not simple or rows.is_empty():
         return rows
@@ -85,7 +93,7 @@ def defined(designer: Designer, rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def values_of(designer: Designer, expr: str, rows: pl.DataFrame) -> pd.DataFrame:
-    """One factor, which must treat each row alone, for rows with no missing value."""
+    """Evaluate one factor, which must treat each row alone, on rows with no missing value."""
     if call := next(_scaler_calls(designer, expr), None):
         raise _refuse(designer.spec.vocabulary.label(call.text), "learns from all the rows at once")
     data = designer.data(rows)
@@ -96,6 +104,7 @@ def values_of(designer: Designer, expr: str, rows: pl.DataFrame) -> pd.DataFrame
 
 
 def _scaler_calls(designer: Designer, expr: str) -> Iterator[_ScalerCall]:
+    """Yield the scalers in an expression, and refuse any other transform that learns from rows."""
     vocabulary = designer.spec.vocabulary
     for node in ast.walk(ast.parse(expr, mode="eval")):
         function = isinstance(node, ast.Call) and vocabulary.objects.get(ast.unparse(node.func))
@@ -129,6 +138,7 @@ def _evaluate(designer: Designer, expr: str, data: pd.DataFrame) -> Any:
 
 
 def _as_frame(values: Any) -> pd.DataFrame:
+    """Convert whatever a factor evaluated to into a frame with a default index."""
     plain = getattr(values, "__wrapped__", values)
     return pd.DataFrame(
         plain if np.ndim(plain) or isinstance(plain, dict) else [plain]
@@ -138,6 +148,7 @@ def _as_frame(values: Any) -> pd.DataFrame:
 def _argument_stats(
     designer: Designer, calls: list[_ScalerCall], rows: pl.DataFrame
 ) -> list[ColumnStats]:
+    """Return the statistics of each call's argument in one part, or none if the part is empty."""
     if rows.is_empty():
         return []
     data, all_stats = designer.data(rows), []
@@ -152,6 +163,7 @@ def _argument_stats(
 
 
 def _scaler_state(call: _ScalerCall, stats: ColumnStats) -> dict[str, Any]:
+    """Return the state that formulaic would have learned from all the rows."""
     ddof = _SCALERS[call.name]
     spread = stats.std * np.sqrt(stats.count / max(1, stats.count - ddof))
     return {
@@ -162,7 +174,7 @@ def _scaler_state(call: _ScalerCall, stats: ColumnStats) -> dict[str, Any]:
 
 
 def _level_examples(designer: Designer, rows: pl.DataFrame) -> pl.DataFrame:
-    """A row for each level of each categorical factor."""
+    """Keep the first row, and the first row with each level of each categorical factor."""
     if rows.is_empty():
         return rows
     data = designer.data(rows)
@@ -186,7 +198,11 @@ def _level_examples(designer: Designer, rows: pl.DataFrame) -> pl.DataFrame:
 def _require_row_wise(
     designer: Designer, expr: str, data: pd.DataFrame, whole: pd.DataFrame
 ) -> None:
-    """A term such as I(x - x.mean()) would take other values in each part."""
+    """Refuse a term such as I(x - x.mean()), which would take other values in each part.
+
+    The test is to evaluate it on a few rows alone, and compare with `whole`, its values on all of
+    `data`.
+    """
     for rows in (slice(len(data) // 2, len(data) // 2 + 64), slice(-1, None)):
         alone = _as_frame(
             _evaluate(designer, expr, data.iloc[rows].reset_index(drop=True))

@@ -1,4 +1,4 @@
-"""The formulas of the methods that need no score: which terms play which role."""
+"""Formulas for the methods that need no quasi propensity score: which terms play which role."""
 
 from __future__ import annotations
 
@@ -33,6 +33,7 @@ class Terms:
 
     @classmethod
     def of(cls, terms: Iterable[Term], vocabulary: Vocabulary) -> Terms:
+        """Rewrite parsed terms in the vocabulary's words, and drop the intercept."""
         return cls(tuple(vocabulary.term(term) for term in terms if term.degree), vocabulary)
 
     def __len__(self) -> int:
@@ -51,6 +52,7 @@ class Terms:
         return [self.vocabulary.label(term) for term in self.terms]
 
     def each(self) -> list[Terms]:
+        """Split into single terms."""
         return [Terms((term,), self.vocabulary) for term in self.terms]
 
     def series(self, rows: pl.DataFrame) -> pl.Series:
@@ -73,14 +75,20 @@ class Terms:
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """Terms as a matrix with no intercept, and with the levels and transforms first learned."""
+    """How terms become a matrix with no intercept column.
+
+    The levels and transforms are learned once, by `learn`, and `apply` reuses them on other rows.
+    """
 
     terms: Terms
     spec: Any  # formulaic's ModelSpec
 
     @classmethod
     def learn(cls, terms: Terms, rows: pl.DataFrame) -> tuple[Coding, Floats]:
-        """The rows hold no null. The matrix holds NaN where a transform has no value."""
+        """Learn the coding from rows with no nulls, and return it with their matrix.
+
+        The matrix holds NaN where a transform has no value.
+        """
         refuse_spelled_numbers(rows, terms.references)
         intercept = Term([Factor("1", eval_method="literal")])
         formula = SimpleFormula([intercept, *terms.terms])
@@ -94,11 +102,12 @@ class Coding:
         return [self.terms.vocabulary.label(name) for name in self.spec.column_names[1:]]
 
     def using(self, column: str) -> list[int]:
-        """The places of the matrix's columns that depend on a column of the frame."""
+        """Return the indices of the matrix's columns that depend on a column of the frame."""
         terms = (one.terms[0] for one in self.terms.each() if column in one.columns)
         return sorted(place - 1 for term in terms for place in self.spec.term_indices[term])
 
     def apply(self, rows: pl.DataFrame) -> Floats:
+        """Return the (rows, names) matrix for other rows."""
         return self._values(self._evaluate(rows))
 
     def _evaluate(self, rows: pl.DataFrame) -> Any:
@@ -123,7 +132,7 @@ class Coding:
 
 @dataclass(frozen=True)
 class ParsedFormula:
-    """`outcome ~ plain + [treatments ~ instruments] | covariates`"""
+    """The parts of `outcome ~ plain + [treatments ~ instruments] | covariates`."""
 
     outcome: Terms
     plain: Terms
@@ -138,6 +147,7 @@ class ParsedFormula:
         return list(dict.fromkeys(name for part in parts for name in part.columns))
 
     def require(self, fits: bool, needs: str) -> None:
+        """Unless `fits` is true, raise an error that says what the formula `needs`."""
         if not fits:
             raise self.text.error(f"It needs {needs}, as in {self.text.example}.", 0)
 
@@ -145,6 +155,14 @@ class ParsedFormula:
 def parse_roles(
     formula: str, example: str, columns: Collection[str], scope: dict[str, Any]
 ) -> ParsedFormula:
+    """Split a formula into its parts, and check that it has one outcome and no term twice.
+
+    Args:
+        formula: What the user wrote.
+        example: A good formula for this method, which errors quote.
+        columns: The names of the table's columns.
+        scope: The Python names that terms may use.
+    """
     text = FormulaText.scan(formula, example)
     vocabulary = Vocabulary(text, columns, scope)
     outcome, plain, treatments, instruments = (
@@ -170,7 +188,7 @@ def parse_roles(
 
 
 def parse_list(terms: str, example: str, columns: Collection[str], scope: dict[str, Any]) -> Terms:
-    """A formula with one side, such as `"d + d:x"`."""
+    """Parse a list of terms with no `~`, such as `"d + d:x"`."""
     text = FormulaText.scan(terms, example)
     parsed = read_terms(text)
     found = None

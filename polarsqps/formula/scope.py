@@ -14,10 +14,11 @@ from polarsqps._utils.errors import ArgumentError
 
 
 def names_in_scope(context: Mapping[str, Any] | None, caller: FrameType) -> dict[str, Any]:
-    """`context`, then the caller's local names, its globals, and last `pl` and `np`.
+    """Return the names in `context`, the caller's locals, its globals, and `pl` and `np`.
 
-    A comprehension or lambda has a frame of its own that lacks names used only inside strings, so
-    the functions that enclose it are searched too. Otherwise a global of the same name would win.
+    Earlier ones take precedence. A comprehension or lambda has a frame of its own that lacks names
+    used only inside strings, so the functions that enclose it are searched too. Otherwise a global
+    of the same name would win.
     """
     if context is not None and not isinstance(context, Mapping):
         raise ArgumentError(

@@ -28,6 +28,8 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 @dataclass
 class FormulaText:
+    """A formula as the user wrote it, and the safe version that formulaic is given."""
+
     original: str
     example: str = EXAMPLE  # of a good formula, for messages
     safe: str = ""  # the part before the bar
@@ -38,6 +40,7 @@ class FormulaText:
 
     @classmethod
     def scan(cls, formula: str, example: str = EXAMPLE) -> FormulaText:
+        """Check quotes and brackets, find the bar, and make the part before it safe."""
         if not isinstance(formula, str):
             raise FormulaError(
                 f"The formula must be a string such as {example}, not {checks.brief(formula)}."
@@ -61,6 +64,7 @@ class FormulaText:
         return text
 
     def _read_punctuation(self, mark: str, at: int, opened: list[int]) -> None:
+        """Read one character. `opened` holds the positions of the brackets still open."""
         if mark in "`'\"":
             raise self.error(
                 "This quote is never closed. Write an unusual column name between backticks.", at
@@ -77,6 +81,7 @@ class FormulaText:
             self.bar = at
 
     def _safe_word(self, piece: re.Match[str]) -> str:
+        """Return a placeholder for a string or an unusual name, and any other piece as it is."""
         if piece["ticked"]:
             return _word_for(piece["ticked"].replace("``", "`"), self.names, "name")
         if piece["quoted"] or piece["string"]:
@@ -97,6 +102,7 @@ class FormulaText:
         return self._origins[at] if at is not None and at < len(self._origins) else end
 
     def restore(self, text: str) -> str:
+        """Replace the placeholders in `text` by the names and strings that they stand for."""
         known = {**self.names, **{word: repr(value) for word, value in self.strings.items()}}
         return re.sub(r"_qps_(?:name|string)\d+_", lambda word: known.get(word[0], word[0]), text)
 
@@ -110,6 +116,7 @@ class FormulaText:
 
 
 def _word_for(value: str, words: dict[str, str], kind: str) -> str:
+    """Return the placeholder for a value, adding it to `words` if it is new."""
     word = next((w for w, v in words.items() if v == value), f"_qps_{kind}{len(words)}_")
     words[word] = value
     return f" {word} "

@@ -12,7 +12,7 @@ ORANGE, BLUE = "#E69F00", "#0072B2"
 
 
 def axes(ax: Any) -> Any:
-    """The given axes, or new ones."""
+    """Return the given axes, or new ones if `ax` is None, without the top and right borders."""
     if ax is None:
         pyplot = optional.require("matplotlib.pyplot", "matplotlib", "A plot")
         _, ax = pyplot.subplots(figsize=(6.4, 4), layout="constrained")
@@ -21,18 +21,21 @@ def axes(ax: Any) -> Any:
 
 
 def literal(name: str) -> str:
-    """Two dollar signs would start mathematics, and a legend hides what begins with _."""
+    """Escape a name so that matplotlib shows it as it is.
+
+    Two dollar signs would start mathematics, and a legend hides a label that begins with _.
+    """
     return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
 
 
 def whiskers(ax: Any, x: Any, rows: pl.DataFrame, **style: Any) -> None:
-    """Points with their intervals, from the columns of `tidy()`."""
+    """Draw points with error bars, from the columns of `tidy()`. The intervals are symmetric."""
     estimate, high = rows["estimate"].to_numpy(), rows["conf_high"].to_numpy()
     ax.errorbar(x, estimate, high - estimate, **{"fmt": "o", **style})
 
 
 def band(ax: Any, x: Any, rows: pl.DataFrame, colour: str, label: str) -> None:
-    """A line with its intervals, from the columns of `tidy()`."""
+    """Draw a line with a shaded confidence band, from the columns of `tidy()`."""
     ax.plot(x, rows["estimate"].to_numpy(), color=colour, label=label)
     low, high = rows["conf_low"].to_numpy(), rows["conf_high"].to_numpy()
     ax.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)

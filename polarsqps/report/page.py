@@ -10,6 +10,14 @@ from polarsqps.report.text import facts, table
 
 
 class Page(NamedTuple):
+    """The content of a summary, already formatted as strings.
+
+    Attributes:
+        lead: The opening lines, which state the main result.
+        tables: For each table, its rows with the headings first, and its number of label columns.
+        details: The (label, text) pairs that close the summary.
+    """
+
     lead: Sequence[str]
     tables: Sequence[tuple[Sequence[Sequence[str]], int]]  # each with its number of label columns
     details: Sequence[tuple[str, str]]
@@ -31,6 +39,7 @@ class Page(NamedTuple):
 
 
 def _row(cells: Sequence[str], tag: str, labels: int) -> str:
+    """Return a row of HTML with its first `labels` cells aligned left, and the rest right."""
     sides = ("left" if place < labels else "right" for place in range(len(cells)))
     items = (
         f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>'

@@ -12,6 +12,8 @@ from polarsqps.report.tables import PublicationTable
 
 
 class Result(ABC):
+    """The base of every result. A subclass supplies `tidy`, `glance` and `_page`."""
+
     @abstractmethod
     def tidy(self) -> pl.DataFrame:
         """One row for each estimate."""
@@ -41,10 +43,14 @@ class Tabulated(Result):
     def _publication_table(self) -> PublicationTable: ...
 
     def to_latex(self, *, caption: str | None = None, digits: int = 2) -> str:
-        """It needs the LaTeX packages booktabs, makecell, tabularx and threeparttable."""
+        """Return the table as LaTeX, with `digits` decimal places.
+
+        It needs the LaTeX packages booktabs, makecell, tabularx and threeparttable.
+        """
         return self._publication_table().render("latex", caption, digits)
 
     def to_html(self, *, caption: str | None = None, digits: int = 2) -> str:
+        """Return the table as HTML, with `digits` decimal places."""
         return self._publication_table().render("html", caption, digits)
 
 

@@ -26,7 +26,7 @@ _LATEX = str.maketrans(
 
 
 class EstimateCell(NamedTuple):
-    """A cell with stars, and the standard error beneath."""
+    """A cell that shows an estimate with significance stars, and its standard error beneath."""
 
     row: Mapping[str, Any]  # of `tidy()`
     nobs: int | None = None  # shown on a third line, if given
@@ -34,13 +34,15 @@ class EstimateCell(NamedTuple):
 
 @dataclass(frozen=True)
 class PublicationTable:
+    """The content of a regression table, with numbered columns and rows grouped in panels."""
+
     columns: Sequence[tuple[str, str]]  # (group, heading)
-    rows: Sequence[
-        tuple[str, str, Sequence[EstimateCell | float | str | None]]
-    ]  # panel, label, cells
+    # (panel, label, cells)
+    rows: Sequence[tuple[str, str, Sequence[EstimateCell | float | str | None]]]
     notes: str
 
     def render(self, form: str, caption: str | None, digits: int) -> str:
+        """Typeset the table. `form` is "latex" or "html"."""
         maketables = optional.require("maketables", "maketables", "A table for publication")
         import pandas as pd
 

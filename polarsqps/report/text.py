@@ -17,7 +17,7 @@ Cells = tuple[list[list[str]], int]
 
 
 def number(value: float | None) -> str:
-    """Four significant digits, without an exponent for everyday sizes."""
+    """Format to four significant digits, without an exponent for everyday sizes."""
     if value is None:
         return "n/a"
     return f"{value:,.0f}" if 999.95 <= abs(value) < 1e9 else f"{value:#.4g}"
@@ -30,6 +30,7 @@ def p_value(value: float | None) -> str:
 
 
 def interval(row: Mapping[str, Any]) -> str:
+    """Format the confidence interval in a row of `tidy()`."""
     return f"[{number(row['conf_low'])}, {number(row['conf_high'])}]"
 
 
@@ -38,12 +39,17 @@ def interval_name(level: float) -> str:
 
 
 def headline(row: Mapping[str, Any], level: float) -> str:
+    """Format a row of `tidy()` as its estimate, standard error and interval, on one line."""
     error = number(row["std_error"])
     return f"{number(row['estimate'])} (s.e. {error}, {interval_name(level)} {interval(row)})"
 
 
 def cells(rows: pl.DataFrame, labels: Sequence[str], numbers: Mapping[str, str]) -> Cells:
-    """A table for a `Page`. `numbers` maps columns, or "interval", to their headings."""
+    """Format a frame as a table for a `Page`, cut short if it has more than `MOST_ROWS` rows.
+
+    `labels` names the columns that identify a row. `numbers` maps the other columns, or "interval"
+    for the confidence interval, to their headings.
+    """
     shown = rows if rows.height <= MOST_ROWS else rows.head(MOST_ROWS - 4)
     body = [[*labels, *numbers.values()]]
     for row in shown.iter_rows(named=True):
@@ -57,7 +63,7 @@ def cells(rows: pl.DataFrame, labels: Sequence[str], numbers: Mapping[str, str])
 def estimates(
     rows: pl.DataFrame, level: float, labels: Sequence[str], beside: Mapping[str, str] | None = None
 ) -> Cells:
-    """`cells`, for the columns of `tidy()`."""
+    """Format the usual columns of `tidy()` as a table, followed by any in `beside`."""
     usual = {"estimate": "estimate", "std_error": "s.e.", "p_value": "p"}
     return cells(rows, labels, {**usual, "interval": interval_name(level), **(beside or {})})
 
@@ -75,7 +81,7 @@ def delta(value: float | None) -> str:
 
 
 def table(rows: Sequence[Sequence[str]], labels: int = 1) -> str:
-    """The first `labels` columns are set left, and the rest right."""
+    """Align rows of text: the first `labels` columns to the left, and the rest to the right."""
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
 
     def cell(place: int, text: str) -> str:
@@ -86,7 +92,7 @@ def table(rows: Sequence[Sequence[str]], labels: int = 1) -> str:
 
 
 def facts(items: Sequence[tuple[str, str]]) -> str:
-    """Labelled lines, wrapped under their labels."""
+    """Lay out (label, text) pairs in two columns, wrapping the text."""
     indent = max(len(label) for label, _ in items) + 2
     return "\n".join(
         textwrap.fill(
@@ -102,5 +108,6 @@ def facts(items: Sequence[tuple[str, str]]) -> str:
 
 
 def _width(text: str) -> int:
+    """Return the width in a terminal, where East Asian letters take two cells and accents none."""
     wide = sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
     return len(text) + wide - sum(unicodedata.category(letter) == "Mn" for letter in text)

@@ -1,4 +1,4 @@
-"""A model's answers: checked, then summed ball by ball."""
+"""Check what a model returned, and sum it over each ball's draws."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ class Tally(NamedTuple):
 
 
 def tally(answers: Any, balls: int, count: int) -> Tally:
+    """Sum each ball's `count` consecutive answers, and check that all are in [0, 1]."""
     if isinstance(answers, pl.Series) and answers.dtype == pl.Boolean and not answers.has_nulls():
         _require_length(answers.shape, balls * count)
         return Tally(answers.reshape((balls, count)).arr.sum().to_numpy())
@@ -47,7 +48,7 @@ def tally(answers: Any, balls: int, count: int) -> Tally:
 
 
 def as_vector(answers: Any, length: int) -> NDArray[Any]:
-    """Whatever a model returned, as `length` Booleans or floats with NaN for missing."""
+    """Convert whatever a model returned to `length` Booleans, or floats with NaN for missing."""
     if type(answers) is np.ndarray and answers.dtype == np.bool_ and answers.shape == (length,):
         return np.ascontiguousarray(answers)
     if isinstance(answers, pl.DataFrame) and answers.width == 1:
@@ -79,7 +80,7 @@ def as_vector(answers: Any, length: int) -> NDArray[Any]:
 
 
 def as_column(answers: Any, length: int) -> pl.Series:
-    """Whatever a score's model returned, in its own type. It may be a label."""
+    """Convert a model's predictions to a column that keeps their type. They may be labels."""
     if isinstance(answers, pl.Series) and not holds_numbers(answers.dtype):
         _require_length(answers.shape, length)
         return answers
@@ -97,6 +98,7 @@ def as_column(answers: Any, length: int) -> pl.Series:
 
 
 def _from_objects(values: NDArray[Any]) -> NDArray[Any]:
+    """Convert an array of objects to floats, or return it unchanged if they are not numbers."""
     import pandas as pd
 
     if any(isinstance(value, str | bytes) for value in values):
@@ -117,6 +119,7 @@ def _require_length(shape: tuple[int, ...], length: int) -> None:
 
 @kernel
 def _count(decisions: NDArray[np.bool_]) -> NDArray[np.int32]:
+    """Count the True values in each row of a (balls, draws) array."""
     ones = np.empty(len(decisions), np.int32)
     for ball in range(len(decisions)):
         row, total = decisions[ball], np.int32(0)

@@ -17,7 +17,11 @@ FEW = 10
 
 
 class ColumnStats:
-    """Fed a column in blocks. The same blocks give the same bits, however they are chunked."""
+    """The mean, the standard deviation and the first few distinct values of one column.
+
+    The column is added in blocks. The same blocks give the same bits, however polars has chunked
+    them. Missing values and `atoms` are left out of the statistics.
+    """
 
     def __init__(self, dtype: pl.DataType, atoms: Sequence[float] = ()) -> None:
         self.dtype = dtype
@@ -30,15 +34,18 @@ class ColumnStats:
 
     @property
     def std(self) -> float:
+        """The standard deviation, with the divisor n."""
         return math.sqrt(self._squares / self.count) if self.count else 0.0
 
     @property
     def levels(self) -> tuple[str, ...] | None:
+        """The categories of an Enum or Categorical column, and None for any other type."""
         if isinstance(self.dtype, pl.Enum):
             return tuple(self.dtype.categories)
         return tuple(sorted(self._labels)) if self.dtype == pl.Categorical else None
 
     def add(self, column: pl.Series) -> None:
+        """Add the next block of the column."""
         self.has_gaps |= column.has_nulls()
         if checks.holds_numbers(self.dtype):
             self._add_numbers(column)
@@ -73,13 +80,17 @@ class ColumnStats:
         self.include(len(values), mean, np.square(deviations, out=deviations).sum())
 
     def include(self, count: int, mean: float, squares: float) -> None:
-        """Chan, Golub and LeVeque's update, which is accurate far from the origin."""
+        """Add `count` values with this mean and this sum of squared deviations from it.
+
+        This is Chan, Golub and LeVeque's update, which is accurate far from the origin.
+        """
         gap, total = mean - self.mean, max(1, self.count + count)
         self._squares += squares + gap * (gap * (self.count * count / total))
         self.mean += gap * (count / total)
         self.count += count
 
     def merge(self, other: ColumnStats) -> None:
+        """Add the statistics of another part of the same column."""
         self.include(other.count, other.mean, other._squares)
         self._add_distinct(np.array(list(other.distinct)))
         self._labels |= other._labels
@@ -87,7 +98,11 @@ class ColumnStats:
         self.has_gaps |= other.has_gaps
 
     def without_moments(self) -> ColumnStats:
-        """For an engine that shows only some values, and works out the moments itself."""
+        """Reset the count, mean and variance in place, and return self.
+
+        This is for an engine that passes only some values to `add`, and computes the moments
+        itself.
+        """
         self.count, self.mean, self._squares = 0, 0.0, 0.0
         return self
 
@@ -97,5 +112,5 @@ class ColumnStats:
 
 
 def as_stored(values: Sequence[float], dtype: pl.DataType) -> Floats:
-    """The values as a column of this type would hold them: 0.1 is another number in Float32."""
+    """Round the values as a column of this type would: 0.1 is another number in Float32."""
     return floats(pl.Series(values, dtype=pl.Float64).cast(dtype if dtype.is_float() else float))

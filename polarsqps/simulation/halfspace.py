@@ -1,4 +1,8 @@
-"""The score of one linear inequality, in closed form."""
+"""The quasi propensity score of one linear inequality, in closed form.
+
+`form` reduces a rule to "a linear function is above zero", and `share_above` gives the share of
+each ball's volume where that holds.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ class Odds(NamedTuple):
 
 
 class Side(NamedTuple):
-    """True where the plane is above zero."""
+    """A decision that is true where the plane is above zero."""
 
     plane: Plane
 
@@ -34,7 +38,10 @@ class NotLinear(Exception):
 
 
 def form(node: Node, leaves: Callable[[Any], Form]) -> Form:
-    """The rule, or a part of it, in terms of planes."""
+    """Reduce a rule, or a part of it, to a linear form, or else raise `NotLinear`.
+
+    `leaves` gives the form of each leaf from its key.
+    """
     if node.op == "leaf":
         return leaves(node.constants[0])
     args = [form(arg, leaves) for arg in node.args]
@@ -56,6 +63,7 @@ def form(node: Node, leaves: Callable[[Any], Form]) -> Form:
 
 
 def _arithmetic(op: str, planes: list[Plane]) -> Plane:
+    """Apply an operation to planes, provided that the result is a plane too."""
     match op, planes:
         case "+", _:
             return _sum(planes)
@@ -83,6 +91,7 @@ def _arithmetic(op: str, planes: list[Plane]) -> Plane:
 
 
 def _difference(larger: Form, smaller: Form) -> Side:
+    """Return the decision `larger > smaller`. Probabilities are compared by their log odds."""
     if isinstance(larger, Odds) or isinstance(smaller, Odds):
         larger, smaller = _log_odds(larger), _log_odds(smaller)
     if not isinstance(larger, Plane) or not isinstance(smaller, Plane):
@@ -91,6 +100,7 @@ def _difference(larger: Form, smaller: Form) -> Side:
 
 
 def _log_odds(value: Form) -> Plane:
+    """Return the log odds of a logistic probability, or of a cutoff that no draw changes."""
     if isinstance(value, Odds):
         return value.plane
     if isinstance(value, Side) or value.slopes:
@@ -117,9 +127,11 @@ def _zero_if_missing(plane: Plane) -> Plane:
 
 
 def share_above(plane: Plane, balls: Balls) -> Floats:
-    """The share of each ball where the plane is above zero; NaN where it is level or undefined.
+    """Return the share of each ball where the plane is above zero.
 
-    One coordinate of a uniform point in p dimensions is Beta((p + 1)/2, (p + 1)/2) on [-1, 1].
+    The share is NaN where the plane is flat or undefined. Otherwise it is a Beta probability,
+    because one coordinate of a uniform point in the unit ball of p dimensions is Beta((p + 1)/2, (p
+    + 1)/2) on [-1, 1].
     """
     reach = plane.reach(balls)
     distance = np.where(reach > 0, plane.centre / reach, np.nan)

@@ -1,4 +1,4 @@
-"""What one pass over a table's inputs learns."""
+"""Statistics of a model's inputs, gathered in one pass over the table."""
 
 from __future__ import annotations
 
@@ -14,10 +14,7 @@ TRIAL_ROWS = 128
 
 
 class InputStats:
-    """Each input's statistics, and a few rows on which to try the model before the run.
-
-    Those are rows from across the first block, and for each input the first row that lacks it.
-    """
+    """The statistics of each input, and a few rows on which to try the model before the run."""
 
     def __init__(self, schema: pl.Schema, atoms: Mapping[str, Sequence[float]]) -> None:
         self.columns = {
@@ -28,6 +25,7 @@ class InputStats:
         self._first_missing: dict[str, pl.DataFrame] = {}
 
     def add(self, block: pl.DataFrame) -> None:
+        """Add the next block of rows."""
         self.rows += block.height
         if self._evenly_spaced is None and block.height:
             self._evenly_spaced = block.gather_every(1 + block.height // TRIAL_ROWS)
@@ -39,6 +37,7 @@ class InputStats:
                 ]
 
     def merge(self, later: InputStats) -> None:
+        """Add the statistics of rows that come later in the table."""
         self.rows += later.rows
         self._evenly_spaced = (
             later._evenly_spaced if self._evenly_spaced is None else self._evenly_spaced
@@ -49,5 +48,6 @@ class InputStats:
 
     @property
     def trial_rows(self) -> pl.DataFrame:
+        """Rows from across the first block, and for each input the first row that lacks it."""
         assert self._evenly_spaced is not None
         return pl.concat([self._evenly_spaced, *self._first_missing.values()])

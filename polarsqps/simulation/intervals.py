@@ -1,7 +1,10 @@
-"""Interval arithmetic over a block of rows: what each row's draws can make of a value.
+"""Interval arithmetic: bounds on the value of an expression over all of a row's draws.
+
+A number is described by a `Range`, and a Boolean by a `Truth`. Their fields are arrays with one
+entry for each row, or scalars that stand for all rows.
 
 Every claim errs toward "unknown". A `Range` is NaN at both ends wherever some draw might give a
-null, a NaN or an infinity. Fields are arrays with one entry a row, or scalars that stand for all.
+null, a NaN or an infinity.
 """
 
 from __future__ import annotations
@@ -20,12 +23,16 @@ SINGLE = 2.0**-19
 
 
 class Range(NamedTuple):
+    """Bounds that hold for a number at every draw of each row."""
+
     low: Any
     high: Any
     steady: Any  # every draw gives the same answer, which may be null
 
 
 class Truth(NamedTuple):
+    """What is certain about a Boolean over each row's draws. A False field claims nothing."""
+
     yes: Any  # true for every draw
     no: Any  # false for every draw
     valid: Any  # null for no draw
@@ -37,6 +44,7 @@ UNKNOWN = Range(np.float64("nan"), np.float64("nan"), np.False_)
 
 
 def as_range(value: Value) -> Range:
+    """Read a Boolean as 0 or 1. A range is returned as it is."""
     if isinstance(value, Range):
         return value
     blank = np.where(value.valid, 0.0, np.nan)
@@ -44,14 +52,18 @@ def as_range(value: Value) -> Range:
 
 
 def as_truth(value: Value) -> Truth:
-    """Whether a value is other than zero."""
+    """Read a number as whether it is other than zero. A truth is returned as it is."""
     if isinstance(value, Truth):
         return value
     return negation(equal(value, Range(np.float64(0), np.float64(0), np.True_)))
 
 
 def _all(*flags: Any) -> Any:
-    """NumPy is many times slower to combine flags with a scalar than with an array."""
+    """Combine flags with "and".
+
+    Scalars are dealt with first, because NumPy is many times slower to combine flags with a scalar
+    than with an array.
+    """
     if not all(flag for flag in flags if np.ndim(flag) == 0):
         return np.False_
     return reduce(np.logical_and, [flag for flag in flags if np.ndim(flag)] or [np.True_])
@@ -66,6 +78,7 @@ def _all_steady(*values: Value) -> Any:
 
 
 def _range(low: Any, high: Any, *sources: Value, slack: Any = 0.0) -> Range:
+    """Return [low - slack, high + slack], which is steady if it is a point or its sources are."""
     low, high = low - slack, high + slack
     blank = (high - low) * 0.0  # NaN unless both ends are finite
     low, high = low + blank, high + blank
@@ -73,16 +86,19 @@ def _range(low: Any, high: Any, *sources: Value, slack: Any = 0.0) -> Range:
 
 
 def _rounded(low: Any, high: Any, *sources: Value) -> Range:
+    """Return [low, high], widened to allow for rounding in double precision."""
     return _range(
         low - np.abs(low) * DOUBLE - 1e-300, high + np.abs(high) * DOUBLE + 1e-300, *sources
     )
 
 
 def _truth(yes: Any, no: Any, valid: Any, *sources: Value) -> Truth:
+    """Return a truth that is valid and steady wherever it is certainly true or false."""
     return Truth(yes, no, _any(valid, yes, no), _any(_all_steady(*sources), yes, no))
 
 
 def _known(*ranges: Range) -> Any:
+    """Return which rows have bounds, and not NaN, in all the ranges."""
     return _all(*(value.low == value.low for value in ranges))
 
 
@@ -91,6 +107,7 @@ def _magnitude(value: Range) -> Any:
 
 
 def _only_where(keep: Any, value: Range, *sources: Value) -> Range:
+    """Make a range unknown in the rows where `keep` is False."""
     return _range(np.where(keep, value.low, np.nan), value.high, *sources)
 
 
@@ -104,7 +121,7 @@ def equal(a: Range, b: Range) -> Truth:
 
 
 def among(a: Range, values: Floats) -> Truth:
-    """`values` is sorted."""
+    """Return whether `a` is one of `values`, which must be sorted."""
     some = np.searchsorted(values, a.low, "left") < np.searchsorted(values, a.high, "right")
     return _truth(some & (a.low == a.high), ~some & _known(a), _known(a), a)
 
@@ -127,6 +144,8 @@ def disjunction(*truths: Truth) -> Truth:
 
 
 def choose(condition: Truth, a: Range, b: Range) -> Range:
+    """Bound `a if condition else b`. Where the condition is in doubt, both are covered."""
+
     def pick(first: Any, second: Any, either: Any) -> Any:
         return np.where(condition.yes, first, np.where(condition.no, second, either))
 
@@ -136,6 +155,7 @@ def choose(condition: Truth, a: Range, b: Range) -> Range:
 
 
 def total(*terms: Range) -> Range:
+    """Bound a sum, in whatever order its terms are added."""
     slack = sum(map(_magnitude, terms)) * (DOUBLE * len(terms))
     return _range(sum(t.low for t in terms), sum(t.high for t in terms), *terms, slack=slack)
 
@@ -149,6 +169,7 @@ def absolute(a: Range) -> Range:
 
 
 def _corners(operation: Callable[[Any, Any], Any], a: Range, b: Range) -> Range:
+    """Bound an operation whose extremes lie at the ends of its arguments' ranges."""
     corners = [operation(x, y) for x in a[:2] for y in b[:2]]
     return _rounded(reduce(np.minimum, corners), reduce(np.maximum, corners), a, b)
 
@@ -158,10 +179,12 @@ def product(a: Range, b: Range) -> Range:
 
 
 def quotient(a: Range, b: Range) -> Range:
+    """Bound `a / b`, which is unknown where `b` might be zero."""
     return _only_where((b.low > 0) | (b.high < 0), _corners(np.divide, a, b), a, b)
 
 
 def power(base: Range, exponent: Range) -> Range:
+    """Bound `base ** exponent`, which is unknown where it might be undefined or infinite."""
     ends = _corners(np.power, base, exponent)
     spans_zero = (base.low <= 0) & (base.high >= 0)
     one_exponent = exponent.low == exponent.high
@@ -171,28 +194,29 @@ def power(base: Range, exponent: Range) -> Range:
 
 
 def rising(function: Callable[[Any], Any], a: Range) -> Range:
-    """A function that never falls, and that libraries compute to a few units in the last place."""
+    """Bound a nondecreasing function that libraries compute to a few units in the last place."""
     return _rounded(function(a.low), function(a.high), a)
 
 
 def stepping(function: Callable[..., Any], *values: Range) -> Range:
-    """An exact function that falls in none of its arguments, such as floor or maximum."""
+    """Bound an exact function that is nondecreasing in each argument, such as floor or maximum."""
     lows, highs, _ = zip(*values, strict=True)
     return _range(function(*lows), function(*highs), *values)
 
 
 def blurred(a: Range, slack: float) -> Range:
+    """Widen a range by `slack` at each end, as for a value that is then rounded."""
     moved = _range(a.low, a.high, a, slack=slack)
     return _rounded(moved.low, moved.high, a)
 
 
 def integers(a: Range, least: float, most: float) -> Range:
-    """The whole numbers in a range; unknown where they might overflow their type."""
+    """Narrow a range to its whole numbers. It is unknown where they might overflow their type."""
     inside = _range(np.ceil(a.low), np.floor(a.high), a)
     return _only_where((inside.low >= least) & (inside.high <= most), inside, a)
 
 
 def single(a: Range) -> Range:
-    """A range that still holds if the engine works in single precision."""
+    """Widen a range so that it still holds if the engine works in single precision."""
     size = _magnitude(a)
     return _only_where(size < 1e38, _range(a.low, a.high, a, slack=size * SINGLE + 1e-37), a)

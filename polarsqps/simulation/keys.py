@@ -12,10 +12,12 @@ from polarsqps.simulation import sampler
 
 
 def keys_by_position(seed: int, positions: Indices) -> Keys:
+    """Return a key for each row from its position in the table."""
     return sampler.row_keys(np.uint64(seed), positions.astype(np.uint64))
 
 
 def keys_by_id(seed: int, ids: pl.Series) -> Keys:
+    """Return a key for each row from the value of its id, whatever type stores it."""
     if isinstance(ids.dtype, pl.Decimal) and ids.dtype.scale == 0:
         ids = ids.cast(pl.Int128)  # as floats, long ids would collide
     if ids.dtype in (pl.Int128, pl.UInt128):

@@ -27,7 +27,11 @@ class Plane(NamedTuple):
     slopes: dict[str, Any]  # for the moving inputs that it depends on
 
     def reach(self, balls: Balls) -> Any:
-        """How far from `centre` it gets."""
+        """Return the most that the value differs from `centre` within each ball.
+
+        This is the Euclidean length of the slopes, each multiplied by the ball's radius on its
+        axis.
+        """
         squares = np.zeros(len(balls))
         for name, slope in self.slopes.items():
             squares += (slope * balls.radius(name)) ** 2 * balls.free[balls.axes[name]]
@@ -36,14 +40,18 @@ class Plane(NamedTuple):
 
 @dataclass(frozen=True)
 class Linear:
-    """`weights @ x + intercept`: a prediction, a probability's log odds, or a decision's sign."""
+    """A model that depends on its inputs through the index `weights @ x + intercept`.
+
+    The index is the prediction itself, the log odds of a probability, or a number whose sign is the
+    decision.
+    """
 
     weights: Floats
     intercept: float
     output: str  # "decision" or "probability"; for anything else the answer is the index
 
     def plane(self, balls: Balls, inputs: Sequence[str]) -> tuple[Plane, Floats]:
-        """The index, and the most that the model's rounding can move it."""
+        """Return the index in each ball, and the most that the model's rounding can move it."""
         centre = np.full(len(balls), self.intercept)
         size, slopes = np.abs(centre), {}
         for name, weight in zip(inputs, self.weights, strict=True):
@@ -57,6 +65,7 @@ class Linear:
         return Plane(centre, slopes), SLACK * size
 
     def bounds(self, balls: Balls, inputs: Sequence[str]) -> Value:
+        """Bound the model's answer over each ball."""
         plane, slack = self.plane(balls, inputs)
         reach = plane.reach(balls) + slack
         index = Range(plane.centre - reach, plane.centre + reach, np.False_)
@@ -65,7 +74,7 @@ class Linear:
         return intervals.rising(expit, index) if self.output == "probability" else index
 
     def explains(self, points: Draws, inputs: Sequence[str], answers: NDArray[Any]) -> bool:
-        """Whether the model's own answers are this index's."""
+        """Return whether this index reproduces the model's own answers, up to rounding."""
         x = points.to_numpy(inputs)
         index = x @ self.weights + self.intercept
         slack = SLACK * (np.abs(x) @ np.abs(self.weights) + abs(self.intercept))

@@ -20,7 +20,7 @@ RUN = 8192
 
 
 class _Sums:
-    """The answers so far for some balls of a block, written to `qps` with the last run."""
+    """Running totals of the answers for some balls. The last run writes their means to `qps`."""
 
     def __init__(self, qps: Floats, rows: Indices, draws: int) -> None:
         self._qps, self._rows, self._draws = qps, rows, draws

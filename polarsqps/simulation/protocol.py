@@ -1,4 +1,4 @@
-"""What the simulation needs of any model."""
+"""The interface through which the simulation uses any model."""
 
 from __future__ import annotations
 
@@ -25,14 +25,17 @@ class Model(Protocol):
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """Its columns. Those that move are the ball's axes, in this order."""
+        """The columns that the model reads. Those that move are the ball's axes, in this order."""
 
     @property
     def categorical(self) -> Collection[str]:
-        """The inputs that it treats as labels."""
+        """The inputs that the model treats as labels."""
 
     def bind(self, sample: Balls, options: SimulationOptions) -> Evaluator:
-        """`sample` has the table's layout, and a few of its rows to try the model on."""
+        """Return an evaluator for one table.
+
+        `sample` has the table's layout, and a few of its rows to try the model on.
+        """
 
 
 class Evaluator(ABC):
@@ -44,26 +47,32 @@ class Evaluator(ABC):
 
     @property
     def batch_points(self) -> int:
+        """The number of points to give the model in one call."""
         return BATCH_VALUES // len(self.inputs)
 
     def draw(self, balls: Balls, rows: Indices, first: int, count: int) -> Draws:
-        """Called from any thread."""
+        """Make draws `first` to `first + count` for each of `rows`. Any thread may call this."""
         return balls.draw(self.inputs, rows, first, count)
 
     @abstractmethod
     def answer(self, points: Draws) -> Any:
-        """One decision or probability for each point."""
+        """Return one decision or probability for each point."""
 
     def outline(self) -> Outline | None:
-        """The rule, for a database to screen rows with, if it gives True and False."""
+        """Return the rule in a form that a database can screen rows with, if it is Boolean."""
         return None
 
     def screen(self, balls: Balls, qps: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
-        """Write the scores that need no draws. Return the other rows, with who is to answer."""
+        """Write into `qps`, of shape (balls,), the scores that can be known without draws.
+
+        Returns:
+            The other rows, in groups, each with the evaluator that is to answer for its draws.
+        """
         return [(self, np.arange(len(balls)))]
 
 
 def not_linear_error() -> ModelError:
+    """Return the error for draws="exact" with a model that has no closed form."""
     return ModelError(
         'draws="exact" needs a single linear inequality: one comparison of sums of the inputs, a '
         "linear or logistic classifier, or a Policy that compares such a model's score with a "

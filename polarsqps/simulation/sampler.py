@@ -32,6 +32,7 @@ LANES = 16
 
 @inline
 def _mix(z: Any) -> Any:
+    """Apply SplitMix64's output function."""
     z = (z ^ (z >> u64(30))) * u64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> u64(27))) * u64(0x94D049BB133111EB)
     return z ^ (z >> u64(31))
@@ -39,6 +40,7 @@ def _mix(z: Any) -> Any:
 
 @inline
 def _random(key: Any, word: int, first: int, count: int, out: Words) -> Words:
+    """Fill `out` with one word of 32 random bits for each of draws `first` to `first + count`."""
     pairs = out.view(u64)
     state = key + ((u64(word) << u64(32)) + u64(first // 2)) * GOLDEN
     for s in range(count // 2):
@@ -80,6 +82,7 @@ def _circle(bits: Any) -> tuple[Any, Any]:
 
 @inline
 def _segment(bits: Words, count: int, x: Singles) -> None:
+    """Fill `x` with uniform points on (-1, 1), the ball in one dimension."""
     for s in range(count):
         x[s] = f32(i32(bits[s] | i32(1))) * f32(INSIDE * f32(2.0**-31))
 
@@ -122,7 +125,7 @@ def _pair(bits: Words, count: int, x: Singles, y: Singles) -> None:
 
 @kernel
 def workspace(p: int, count: int) -> tuple[Singles, Singles, Words]:
-    """The last three arguments of `unit_ball`."""
+    """Allocate `unit`, `factor` and `bits` for `unit_ball`, for `count` draws in p dimensions."""
     padded = (count + LANES - 1) // LANES * LANES
     return np.empty((p + 1, padded), f32), np.ones(padded, f32), np.empty((2, padded), i32)
 
@@ -131,9 +134,10 @@ def workspace(p: int, count: int) -> tuple[Singles, Singles, Words]:
 def unit_ball(
     key: Any, first: int, p: int, wanted: Flags, unit: Singles, factor: Singles, bits: Words
 ) -> None:
-    """Coordinate k of draw `first + s` is `unit[k, s]`, times `factor[s]` where p > 3.
+    """Write uniform draws from the unit ball in p dimensions into `unit`.
 
-    `first` is even. Coordinates that are not `wanted` may be left out.
+    Coordinate k of draw `first + s` is `unit[k, s]`, times `factor[s]` where p > 3. `first` must be
+    even. Coordinates that are not `wanted` may be left out.
     """
     count, one, two = len(factor), bits[0], bits[1]
     if p == 1:
@@ -166,7 +170,7 @@ def unit_ball(
 
 @inline
 def repeats(rows: Indices, ball: int, keys: Keys, free: Flags) -> bool:
-    """Whether a ball has the unit draws of the one before it."""
+    """Return whether a ball has the unit draws of the one before it, as at another delta."""
     if ball == 0 or keys[rows[ball]] != keys[rows[ball - 1]]:
         return False
     same = True

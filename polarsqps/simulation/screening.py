@@ -1,4 +1,8 @@
-"""A rule as a small tree that belongs to no engine, and its bounds over a block of balls."""
+"""A rule as an expression tree that belongs to no engine, and its bounds over a block of balls.
+
+Screening uses the bounds to find the rows whose draws would all get the same answer. Those rows
+need no draws.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,11 @@ from polarsqps.simulation.intervals import Range, Truth, Value
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """`op` is "leaf", whose one constant is its key, or a name from the tables below."""
+    """One operation of a rule.
+
+    `op` is a key of `_OF_TRUTHS` or `_OF_RANGES`, or else "leaf". A leaf's one constant is its key:
+    the name of an input or prediction that moves, or the number of a part that no draw changes.
+    """
 
     op: str
     args: tuple[Node, ...] = ()
@@ -30,7 +38,11 @@ UNKNOWN = Node("unknown")
 
 @dataclass(frozen=True)
 class Outline:
-    """A tree, and for each leaf that is not a moving input: a column's name, a number, or None."""
+    """A rule in a form that a database can screen rows with.
+
+    `fixed` says what each leaf that is not a moving input stands for: a column's name, a number, or
+    None for anything else.
+    """
 
     root: Node
     fixed: Mapping[Any, str | float | None]
@@ -83,7 +95,7 @@ _OF_RANGES: dict[str, Callable[..., Value]] = {
 
 
 def bound(node: Node, leaves: Callable[[Any], Value]) -> Value:
-    """What the rule can answer within each ball, given the same for its leaves."""
+    """Bound the rule's answer within each ball. `leaves` gives each leaf's bounds from its key."""
     if node.op == "leaf":
         return leaves(node.constants[0])
     args = [bound(arg, leaves) for arg in node.args]
@@ -94,11 +106,12 @@ def bound(node: Node, leaves: Callable[[Any], Value]) -> Value:
 
 
 def moving_leaf(balls: Balls, name: str) -> Range:
+    """Bound an input that moves. It is steady in the rows where it is missing or at an atom."""
     return Range(*balls.bounds(name), ~balls.free[balls.axes[name]])
 
 
 def fixed_leaf(column: pl.Series) -> Value:
-    """A part of the rule that no draw changes, from its value in each row (or one for all)."""
+    """Bound a part that no draw changes, from its value in each row or one value for all."""
     if column.dtype == pl.Boolean:
         valid, yes = column.is_not_null().to_numpy(), column.fill_null(False).to_numpy()
         fields: Mapping[str, Any] = {"yes": yes, "no": valid & ~yes, "valid": valid}

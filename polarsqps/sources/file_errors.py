@@ -14,7 +14,7 @@ from polarsqps.sources import files
 
 
 def raise_if_file_at_fault(frame: pl.LazyFrame, error: BaseException) -> None:
-    """Raise an error that names the file, if a file is at fault."""
+    """Raise a `DataError` if a missing, mismatched or corrupt file explains the query's error."""
     message = str(error)
     if isinstance(error, FileNotFoundError) or "expanded paths were empty" in message:
         wanted = re.search(r'inner: "(.*?)" }|os error 2\): (.*)', message)
@@ -34,7 +34,10 @@ def raise_if_file_at_fault(frame: pl.LazyFrame, error: BaseException) -> None:
 
 
 def _parquet_scans(frame: pl.LazyFrame) -> list[list[str]]:
-    """The local files of each scan, as far as polars' unstable form of a plan reveals them."""
+    """List the local files of each Parquet scan in the query.
+
+    They are read from polars' serialised plan, whose form is unstable, so a failure is ignored.
+    """
     scans = []
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         if "DF [" in _plan_text(frame):  # a frame in memory would be serialised whole
@@ -54,7 +57,7 @@ def _parquet_scans(frame: pl.LazyFrame) -> list[list[str]]:
 
 
 def _plan_text(frame: pl.LazyFrame) -> str:
-    """Empty if the plan is too broken to print. A frame in memory would be serialised whole."""
+    """Return the query's plan as text, which is empty if the plan is too broken to print."""
     with suppress(OSError, pl.exceptions.PolarsError):
         return frame.explain(optimized=False)
     return ""

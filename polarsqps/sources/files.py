@@ -25,7 +25,10 @@ def matching(pattern: str | os.PathLike[str]) -> list[str]:
 
 
 def common_schema(paths: Sequence[str]) -> pl.Schema:
-    """Engines would otherwise cast one file's values to another's types, or fail in mid-run."""
+    """Return the schema of the Parquet files, which must all have the same columns and types.
+
+    Engines would otherwise cast one file's values to another's types, or fail in mid-run.
+    """
     first = _schema(paths[0])
     for path in paths[1:]:
         schema = _schema(path)
@@ -47,5 +50,6 @@ def _schema(path: str) -> pl.Schema:
 
 
 def unreadable(path: str, error: BaseException) -> DataError:
+    """Return the error for a file that cannot be read."""
     cause = str(error).strip().partition("\n")[0]
     return DataError(f"The file {path!r} cannot be read: {cause}. Restore it, or leave it out.")

@@ -1,4 +1,4 @@
-"""Kept rows, in memory while they are few and in temporary Parquet files once they are many."""
+"""Storage for the rows that a fit keeps, in memory or in temporary Parquet files."""
 
 from __future__ import annotations
 
@@ -21,6 +21,12 @@ PART_VALUES = 1 << 21
 
 
 class Spill(Scratch):
+    """Collects rows in parts of a fixed size, which can then be read any number of times.
+
+    With `to_disk`, a background thread writes each full part to a temporary file, so only a small
+    sample stays wholly in memory. Leaving the `with` block deletes the files.
+    """
+
     def __init__(self, to_disk: bool) -> None:
         super().__init__()
         self._writer = ThreadPoolExecutor(1) if to_disk else None
@@ -36,6 +42,7 @@ class Spill(Scratch):
             super().__exit__(*details)
 
     def append(self, piece: pl.DataFrame) -> None:
+        """Add rows, and store any parts that they fill."""
         rest = (
             piece if self._remainder is None else pl.concat([self._remainder, piece], rechunk=False)
         )
@@ -55,6 +62,8 @@ class Spill(Scratch):
             self._writing = None
 
     def map(self, work: Callable[[pl.DataFrame], R], thread_safe: bool = False) -> Iterator[R]:
+        """Yield `work(part)` for each part in order, on several threads if `thread_safe`."""
+
         def load(part: Path | pl.DataFrame) -> R:
             return work(pl.read_parquet(part, glob=False) if isinstance(part, Path) else part)
 

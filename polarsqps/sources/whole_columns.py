@@ -15,7 +15,7 @@ from polarsqps.sources.table import Table
 
 
 def read_columns(table: Table, names: Sequence[str]) -> pl.DataFrame:
-    """These columns and no others, with NaN as null."""
+    """Read these columns into memory, with NaN as null. Refuse infinite and nested values."""
     for name in names:
         if name.startswith("^") and name.endswith("$"):
             raise DataError(f"polars reads the name {name!r} as a pattern. Rename that column.")
@@ -33,7 +33,7 @@ def read_columns(table: Table, names: Sequence[str]) -> pl.DataFrame:
 
 
 def complete(columns: Sequence[pl.Series]) -> Flags:
-    """Which rows have a value in every column."""
+    """Return which rows have a value in every column, and raise an error if none has."""
     present = np.ones(len(columns[0]), dtype=bool)
     for column in columns:
         if column.has_nulls():
@@ -47,5 +47,6 @@ def complete(columns: Sequence[pl.Series]) -> Flags:
 
 
 def numbers(column: pl.Series, role: str) -> Floats:
+    """Return a column as floats. If it is not numeric, the error names its `role`."""
     checks.require_numbers(column.name, column.dtype, role)
     return floats(column)

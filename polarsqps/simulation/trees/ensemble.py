@@ -29,12 +29,16 @@ class Tree(NamedTuple):
 
     @staticmethod
     def codes_in(bitset: NDArray[np.uint32]) -> Indices:
+        """Return the positions of the set bits, which are the codes of a set of categories."""
         return np.flatnonzero(np.unpackbits(bitset.astype("<u4").view(np.uint8), bitorder="little"))
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    """Each sum begins at its `start` and takes one leaf of each tree, in order."""
+    """Trees that produce one or more sums, such as a margin or the votes for each class.
+
+    Each sum begins at its `start` and adds one leaf of each tree, in order.
+    """
 
     trees: Sequence[Tree]
     start: tuple[float, ...]
@@ -44,9 +48,10 @@ class Ensemble:
 
 
 class Link(NamedTuple):
-    """From some of an ensemble's sums to the answer.
+    """The function that turns one or two of an ensemble's sums into the model's prediction.
 
-    `apply` is monotone in each sum and, given two, moves with them in opposite directions.
+    `sums` says which sums `apply` takes. `apply` is monotone in each and, given two, moves with
+    them in opposite directions.
     """
 
     sums: tuple[int, ...]

@@ -1,4 +1,4 @@
-"""The compiled trees of a model's scores, matched to one table."""
+"""Tree models that the package's own kernels evaluate, matched to one table."""
 
 from __future__ import annotations
 
@@ -27,6 +27,8 @@ CHUNK = 1 << 19
 
 @dataclass(frozen=True)
 class CompiledModel:
+    """One fitted tree model, described so that the kernels can stand in for its library."""
+
     ensemble: Ensemble
     link: Link
     inputs: Sequence[str]
@@ -34,6 +36,12 @@ class CompiledModel:
 
 
 class Forest:
+    """All the compiled models of one algorithm, evaluated together on the same draws.
+
+    The kernels read each feature from a numbered slot. The inputs that move have the first slots,
+    and the fixed inputs follow.
+    """
+
     def __init__(self, models: Mapping[str, CompiledModel], layout: Layout) -> None:
         self.models = models
         slots: dict[Any, int] = {name: axis for axis, name in enumerate(layout.scales)}
@@ -56,6 +64,7 @@ class Forest:
         self._tables = pack(parts)
 
     def _geometry(self, balls: Balls) -> tuple[Floats, Flags, Floats, Floats, Floats]:
+        """Return the kernels' arguments `centres`, `free`, `radii`, `deltas` and `fixed`."""
         if self not in balls.memo:
             columns = [encode(balls.held[name]) for name, encode in self._fixed]
             balls.memo[self] = np.array(columns, np.float64).reshape(len(columns), len(balls))
@@ -64,7 +73,11 @@ class Forest:
     def sums(
         self, balls: Balls, inputs: Sequence[str], rows: Indices, first: int, count: int
     ) -> tuple[Draws, dict[str, Floats]]:
-        """The draws of the named inputs, and each model's sums at them."""
+        """Make draws `first` to `first + count` for each of `rows`, and evaluate the trees there.
+
+        Returns:
+            The draws of the named inputs, and for each model a (sums, points) array.
+        """
         points, place = balls.blank(inputs, rows, count)
         totals = kernels.evaluate(
             self._tables,
@@ -79,6 +92,7 @@ class Forest:
         return points, {name: totals[own] for name, own in self._sums.items()}
 
     def bounds(self, balls: Balls) -> dict[str, Value]:
+        """Bound each model's prediction over each ball."""
         geometry = self._geometry(balls)
         step = max(1, CHUNK // len(self._tables.roots))
         chunks = (np.arange(at, min(at + step, len(balls))) for at in range(0, len(balls), step))
@@ -93,6 +107,7 @@ class Forest:
 
 
 def _bounds(link: Link, low: Floats, high: Floats) -> Value:
+    """Turn bounds on the sums, each of shape (sums, balls), into bounds on the prediction."""
     steady = np.asarray((low == high).all(axis=0))
     corners = link.apply(low[0], *high[1:]), link.apply(high[0], *low[1:])
     least, most = np.minimum(*corners), np.maximum(*corners)

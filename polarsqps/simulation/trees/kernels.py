@@ -40,6 +40,7 @@ MOVING, STOPPED, CUT, LEAVES = range(4)
 
 @inline
 def _push(lists: Indices, sizes: Indices, branch: Any, node: Any) -> None:
+    """Queue a visit to a node: among the leaves if it is one, and otherwise to be moved on."""
     queue = LEAVES if node < 0 else MOVING
     lists[queue, sizes[queue]] = (i64(branch) << 32) | i64(u32(node))
     sizes[queue] += 1
@@ -77,7 +78,7 @@ def _descend(splits: Any, box: Singles, lists: Indices, sizes: Indices) -> None:
 
 @inline
 def _directions(t: PackedTrees, node: Any, low: Any, high: Any) -> int:
-    """Where the values from `low` to `high` may go at a split."""
+    """Return LEFT, RIGHT or BOTH: where the values from `low` to `high` may go at a split."""
     kind = t.kinds[node]
     default = LEFT if kind & MISSING_LEFT else RIGHT
     if low != low:
@@ -96,6 +97,7 @@ def _directions(t: PackedTrees, node: Any, low: Any, high: Any) -> int:
 
 @inline
 def _start_walk(t: PackedTrees, ends: Floats, box: Singles, lists: Indices, sizes: Indices) -> None:
+    """Copy the box to single precision, and queue a visit to the root of each tree."""
     for slot in range(len(ends)):
         box[slot, 0], box[slot, 1] = ends[slot, 0], ends[slot, 1]
     moving = leaves = u64(0)
@@ -108,6 +110,12 @@ def _start_walk(t: PackedTrees, ends: Floats, box: Singles, lists: Indices, size
 
 @kernel
 def _allocate_walk(t: PackedTrees, slots: int) -> tuple[Floats, Singles, Indices, Indices]:
+    """Allocate the arrays `ends`, `box`, `lists` and `sizes` that a walk works in.
+
+    `ends`, of shape (slots, 2), holds the least and greatest value of each feature, and `box` holds
+    the same in single precision. `lists` holds the four queues of visits, and `sizes` their
+    lengths.
+    """
     lists = np.empty((4, len(t.leaves) + 1), i64)
     return np.empty((slots, 2)), np.empty((slots, 2), f32), lists, np.zeros(4, i64)
 

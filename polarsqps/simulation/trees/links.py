@@ -19,7 +19,7 @@ from polarsqps._utils.compiled import kernel
 
 @kernel
 def exponential(values: NDArray[Any]) -> NDArray[Any]:
-    """In the precision of its argument."""
+    """Apply the C library's `exp`, in the precision of the argument."""
     result = np.empty_like(values)
     for at in range(len(values)):
         repeats = at > 0 and values[at] == values[at - 1]
@@ -33,6 +33,7 @@ def logarithm(value: np.float32) -> float:
 
 
 def log_odds(probability: np.float32) -> float:
+    """Invert the logistic function, in single precision."""
     return -logarithm(np.float32(1) / probability - np.float32(1))
 
 
@@ -41,12 +42,16 @@ def logistic(totals: Floats, slope: float) -> Floats:
 
 
 def clamped_logistic(totals: Singles) -> Singles:
+    """Apply the logistic function in single precision, capping the exponent against overflow."""
     one = np.float32(1)
     return one / (exponential(np.minimum(-totals, np.float32(88.7))) + one)
 
 
 def as_cutoff(decide: Callable[[Floats], NDArray[Any]]) -> Callable[[Floats], NDArray[Any]]:
-    """A decision that turns true just above zero, as a comparison that gives the same answers."""
+    """Replace a decision that turns true just above zero by a comparison with the same answers.
+
+    The cutoff is found by bisection over the bit patterns of the doubles from 0 to 1.
+    """
     low, high = 0, int(np.float64(1).view(np.int64))
     while high - low > 1:
         middle = (low + high) // 2

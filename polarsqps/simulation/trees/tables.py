@@ -16,7 +16,10 @@ MISSING_LEFT, ZERO_MISSING, CATEGORICAL = 1, 2, 4
 
 
 class PackedTrees(NamedTuple):
-    """A node is referred to by its number: from 0 up for a split, and from -1 down for a leaf."""
+    """The nodes of all the trees, in flat arrays.
+
+    A node is referred to by its number: from 0 up for a split, and from -1 down for a leaf.
+    """
 
     roots: NDArray[np.int32]  # (trees,)
     # (splits, 4), all that the quick descent reads: the threshold's float32 bits (NaN for a split

@@ -17,16 +17,19 @@ WORD = 32
 
 
 def _splat(builder: Any, value: Any) -> Any:
+    """Return a vector with `value` in every lane."""
     empty = ir.Constant(ir.VectorType(value.type, WORD), ir.Undefined)
     first = builder.insert_element(empty, value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), WORD)(None))
 
 
 def _array(context: Any, builder: Any, signature: Any, args: Any, place: int) -> Any:
+    """Return argument number `place` as an array whose data can be addressed."""
     return context.make_array(signature.args[place])(context, builder, args[place])
 
 
 def _vector_at(builder: Any, array: Any, at: Any, element: Any) -> Any:
+    """Return a pointer to the vector that starts at element `at` of an array."""
     return builder.bitcast(builder.gep(array.data, [at]), ir.VectorType(element, WORD).as_pointer())
 
 

@@ -1,4 +1,4 @@
-"""What makes two runs the same job."""
+"""The fingerprint by which a Dask job recognises the parts that an earlier run of it wrote."""
 
 from __future__ import annotations
 
@@ -38,6 +38,7 @@ def fingerprint_of(table: DaskTable, plan: Plan) -> str:
 
 
 def _digest(path: str | os.PathLike[str]) -> str:
+    """Return the SHA-256 hash of a file's bytes."""
     try:
         with open(path, "rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
@@ -46,6 +47,11 @@ def _digest(path: str | os.PathLike[str]) -> str:
 
 
 def _identity(model: Any, depth: int = 0) -> Any:
+    """Describe a model by plain values, whose repr is part of the hashed text.
+
+    A function is described by its code, its defaults, and the globals and closure that it uses.
+    `depth` limits how far the other functions of its module are followed.
+    """
     if isinstance(model, Policy):
         return _identity(model.rule), [(n, _identity(s)) for n, s in model.scores.items()]
     if isinstance(model, Fitted):
@@ -71,10 +77,12 @@ def _identity(model: Any, depth: int = 0) -> Any:
 
 
 def _names(code: types.CodeType) -> list[str]:
+    """List the global and attribute names that the code, or any code nested in it, uses."""
     inner = (_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
     return [*code.co_names, *(name for names in inner for name in names)]
 
 
 def _code(code: types.CodeType) -> Any:
+    """Describe code by its bytecode, names and constants, which leaves out its line numbers."""
     constants = [_code(c) if isinstance(c, types.CodeType) else tokenize(c) for c in code.co_consts]
     return code.co_code, code.co_names, constants

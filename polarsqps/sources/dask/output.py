@@ -29,6 +29,11 @@ UNFINISHED = ".qps-unfinished-"
 
 
 def write_parts(table: DaskTable, plan: Plan, into: Any, overwrite: bool) -> pl.LazyFrame:
+    """Write the parts that the folder lacks for this job, and return a scan of all of them.
+
+    Another job's parts are replaced only with `overwrite`. A folder that holds any other Parquet
+    file is refused.
+    """
     if not isinstance(into, str | os.PathLike):
         raise ArgumentError('On Dask, simulate needs a folder to write to, as in into="scored".')
     folder = Path(into).expanduser().absolute()
@@ -57,6 +62,7 @@ def write_parts(table: DaskTable, plan: Plan, into: Any, overwrite: bool) -> pl.
 def _write_missing_parts(
     table: DaskTable, plan: Plan, todo: list[tuple[Span, Path]], fingerprint: str, folder: Path
 ) -> None:
+    """Have the workers score and write each span in `todo`, then remove unfinished files."""
     try:
         with table.job(plan) as (job, simulator):
             try:
@@ -85,6 +91,11 @@ def _write_part(
     options: SimulationOptions,
     fingerprint: str,
 ) -> int:
+    """Score one span on a worker, and return its number of rows.
+
+    The file is written under a temporary name and then renamed, so that no part is ever half
+    written.
+    """
     span, path = task
     pairs = tasks.score(span, job, columns)
     rows = pl.concat([with_scores(batch, options, scores) for batch, scores in pairs])
@@ -110,7 +121,7 @@ def _cannot_write(path: Path, error: BaseException) -> StorageError:
 
 
 def _existing_parts(folder: Path) -> dict[Path, str | None]:
-    """Each Parquet file in the folder, with the job that wrote it."""
+    """Map each Parquet file in the folder to its job's fingerprint, or to None if it has none."""
     found: dict[Path, str | None] = {}
     for path in sorted(folder.glob("*.parquet")):
         try:

@@ -40,6 +40,7 @@ class CatalogueEntry(NamedTuple):
 
 
 def quote(name: str) -> str:
+    """Quote a name as an SQL identifier."""
     return '"' + name.replace('"', '""') + '"'
 
 
@@ -52,7 +53,10 @@ def require_connection(connection: Any) -> None:
 
 @contextmanager
 def translated(action: str, kind: type[QPSError] = DataError) -> Iterator[None]:
-    """DuckDB's own message names the table or file."""
+    """Raise DuckDB's errors again as `kind`, and an interruption as `KeyboardInterrupt`.
+
+    DuckDB's own message is kept, because it names the table or file.
+    """
     try:
         yield
     except duckdb.InterruptException:
@@ -94,7 +98,11 @@ def _look_up(connection: Any, name: str) -> _Match | None:
 
 
 def relation_of(connection: Any, source: Any) -> tuple[Any, bool]:
-    """The relation, and whether it gives its rows in the same order each time."""
+    """Open a relation, the name of a table or view, a query, or a pattern of files.
+
+    Returns:
+        The relation, and whether it gives its rows in the same order each time.
+    """
     if isinstance(source, duckdb.DuckDBPyRelation):
         return source, False
     if not isinstance(source, str | os.PathLike):

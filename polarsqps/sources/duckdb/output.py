@@ -21,9 +21,11 @@ FILE_ROWS = 1 << 21
 
 
 def write_table(table: DuckDBTable, plan: Plan, into: Any, overwrite: bool) -> None:
-    """Only the scores pass through Python, so every other column keeps its exact type.
+    """Create the table `into`, with the rows of `table` and their scores.
 
-    They wait in temporary files, and one statement at the end joins them on by position.
+    Only the scores pass through Python, so every other column keeps its exact type. They wait in
+    temporary files, and one statement at the end joins them on by position. A source whose order of
+    rows may change is first copied to a temporary table.
     """
     connection, outputs = table.connection, plan.options.outputs
     if taken := [name for name in table.schema if name.lower() in map(str.lower, outputs)]:
@@ -54,6 +56,7 @@ def write_table(table: DuckDBTable, plan: Plan, into: Any, overwrite: bool) -> N
 
 
 def _score_batches(table: DuckDBTable, plan: Plan) -> Batches:
+    """Yield the scores as columns s0, s1, ..., in frames of about `FILE_ROWS` rows."""
     scorer = table.scorer(plan)
     waiting: list[pl.DataFrame] = []
     with (
@@ -71,7 +74,7 @@ def _score_batches(table: DuckDBTable, plan: Plan) -> Batches:
 
 
 def _target(connection: Any, into: Any, overwrite: bool) -> str:
-    """`into` is one name, dots and all, unless it begins with that of a schema or database."""
+    """Check that the table `into` may be written, and return its quoted, qualified name."""
     if not isinstance(into, str) or not into:
         raise ArgumentError(f"into must be the name of a table, not {into!r}.")
     target = _qualify(connection, into)
@@ -110,6 +113,9 @@ def _qualify(connection: Any, into: str) -> TableName:
 
 
 def _clean_up(step: Any, argument: str) -> None:
-    """Tidying fails in a transaction that has failed, whose rollback tidies up."""
+    """Run a step of cleaning up, and ignore DuckDB's errors.
+
+    The step fails inside a transaction that has failed, but then the rollback cleans up.
+    """
     with suppress(duckdb.Error):
         step(argument)

@@ -49,10 +49,13 @@ def screening_sql(outline: Outline, layout: Layout, delta: float) -> str | None:
 
 
 class _ScreeningTranslator:
+    """Writes a rule as SQL that gives its answer only where the whole ball agrees."""
+
     def __init__(self, outline: Outline, layout: Layout, delta: float) -> None:
         self._fixed, self._layout, self._delta = outline.fixed, layout, delta
 
     def truth(self, node: Node) -> str:
+        """Return SQL for a Boolean part of the rule, which is NULL if it cannot be translated."""
         if node.op in ("and", "or"):
             return "(" + f" {node.op.upper()} ".join(map(self.truth, node.args)) + ")"
         if node.op == "not":
@@ -67,6 +70,11 @@ class _ScreeningTranslator:
         return "NULL::BOOLEAN"
 
     def _sign(self, terms: _Terms) -> str:
+        """Return SQL for whether a linear expression is positive throughout a row's ball.
+
+        The sign is known where the value at the centre is further from zero than a draw and
+        rounding together can move it.
+        """
         constant, constant_size = terms.pop(None, _ZERO)
         radii = {name: self._layout.scales.get(name or "", 0.0) * self._delta for name in terms}
         reach = math.hypot(*(weight * radii[name] for name, (weight, _) in terms.items()))
@@ -81,6 +89,7 @@ class _ScreeningTranslator:
         return f"(CASE WHEN abs({value}) > {threshold} AND isfinite({value}) THEN {value} > 0 END)"
 
     def _terms(self, node: Node) -> _Terms | None:
+        """Return the coefficients of an expression, or None if it is not linear."""
         if node.op == "leaf":
             return self._leaf(node.constants[0])
         if node.op not in ("+", "sum", "-", "negate", "*", "/"):
