@@ -7,58 +7,75 @@ from collections.abc import Callable
 import numpy as np
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.methods.lee_bounds.sample import REACH, Bounds, Sample, kernel
+from polarsqps.methods.lee_bounds.sample import REACH, BoundEstimates, DoseSample, kernel_weights
 
 UNDERSMOOTH = 0.8
-# Bandwidths to try, as shares of h₁, and the most bias that one may have, in standard errors.
-LADDER = 0.8 ** np.arange(16)
+# Bandwidths to try, as shares of the pilot, and the most bias allowed, in standard errors.
+CANDIDATES = 0.8 ** np.arange(16)
 MOST_BIAS = 0.35
-# Outcomes that a window keeps, if h₁ has so many.
-FEWEST = 30
+# A window keeps this many outcomes, if the pilot's window has so many.
+FEWEST_IN_WINDOW = 30
 BINS = 512
 
 
-def choose_widths(sample: Sample, estimate: Callable[[Floats], Bounds]) -> Floats:
-    """0.8 times the lesser of the two bounds' bandwidths of least MSE (section 4), within a limit.
+def choose_bandwidths(sample: DoseSample, estimate: Callable[[Floats], BoundEstimates]) -> Floats:
+    """(doses,): 0.8 times the bandwidth of least mean squared error (section 4), within limits.
 
-    That rule measures the bias between h₁ and √5 h₁. It misses a bend inside h₁, and the larger
-    bias of a lopsided window, as at the least dose, which is often the sufficient one.
+    The paper's rule measures the bias between the pilot h₁ and √5 h₁. It misses a bend inside h₁,
+    and the larger bias of a lopsided window, as at the least dose, which is often the sufficient
+    one. So the bandwidth shrinks further until the bias is small in both the outcome and the share
+    selected, so long as enough outcomes remain. It never exceeds the pilot.
     """
     pilot = np.full(len(sample.grid), sample.pilot)
-    narrow, wide = estimate(pilot), estimate(REACH * pilot)
-    bias = (wide.values - narrow.values) / 4  # at h₁, since it grows as h²
-    with np.errstate(all="ignore"):
-        ratios = np.nan_to_num(narrow.variances / (4 * bias**2), nan=1.0).min(axis=1) ** 0.2
+    optimal = _mse_optimal_shares(narrow=estimate(pilot), wide=estimate(REACH * pilot))
     order = np.argsort(sample.dose)
     doses, seen = sample.dose[order], sample.selected[order]
-    outcomes, selection = (doses[seen], sample.y[order][seen]), (doses, seen.astype(np.float64))
-    widths = []
-    for dose, ratio in zip(sample.grid, ratios, strict=True):
-        limit = min(_limit(*pair, dose, sample.pilot) for pair in (outcomes, selection))
-        at = np.searchsorted(outcomes[0], dose)
-        nearest = np.sort(np.abs(outcomes[0][max(at - FEWEST, 0) : at + FEWEST] - dose))[:FEWEST]
-        least = max(nearest[-1] / (0.8 * REACH * sample.pilot), LADDER[-1])
-        widths.append(min(max(min(UNDERSMOOTH * ratio, limit), least), 1))
-    return pilot * widths
+    seen_doses, outcomes, selection = doses[seen], sample.y[order][seen], seen.astype(np.float64)
+    shares = []
+    for dose, share in zip(sample.grid, optimal, strict=True):
+        most = min(
+            _low_bias_share(seen_doses, outcomes, dose, sample.pilot),
+            _low_bias_share(doses, selection, dose, sample.pilot),
+        )
+        least = _least_share(seen_doses, dose, sample.pilot)
+        shares.append(min(max(min(UNDERSMOOTH * share, most), least), 1))
+    return pilot * shares
 
 
-def _limit(doses: Floats, values: Floats, dose: float, pilot: float) -> float:
-    """The widest step of the ladder at which a kernel mean has little bias, if the values follow a
-    local quadratic. `doses` is sorted."""
+def _mse_optimal_shares(narrow: BoundEstimates, wide: BoundEstimates) -> Floats:
+    """(doses,): (variance / 4 bias²)^(1/5), a share of the pilot. The lesser of two is taken."""
+    bias = (wide.values - narrow.values) / 4  # at h₁, since it grows as h²
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(narrow.variances / (4 * bias**2), nan=1.0).min(axis=1) ** 0.2
+
+
+def _least_share(seen_doses: Floats, dose: float, pilot: float) -> float:
+    """The share of the pilot that keeps enough outcomes in the window. `seen_doses` is sorted."""
+    at = np.searchsorted(seen_doses, dose)
+    neighbours = seen_doses[max(at - FEWEST_IN_WINDOW, 0) : at + FEWEST_IN_WINDOW]
+    distances = np.sort(np.abs(neighbours - dose))[:FEWEST_IN_WINDOW]
+    return max(distances[-1] / (0.8 * REACH * pilot), CANDIDATES[-1])
+
+
+def _low_bias_share(doses: Floats, values: Floats, dose: float, pilot: float) -> float:
+    """The widest of `CANDIDATES` at which a kernel mean of the values has little bias.
+
+    The bias is that of a local quadratic, which is fitted to means in bins. `doses` is sorted.
+    """
     reach = REACH * pilot
     edges = np.unique(np.searchsorted(doses, np.linspace(dose - reach, dose + reach, BINS + 1)))
     if len(edges) < 4:
         return 1.0
     near, starts, counts = slice(edges[0], edges[-1]), edges[:-1] - edges[0], np.diff(edges)
     values = values[near] - values[near].mean()
-    u = (np.add.reduceat(doses[near], starts) / counts - dose) / pilot
-    means, design = np.add.reduceat(values, starts) / counts, np.vander(u, 3)
-    root = np.sqrt(counts * kernel(u, 1.0))
-    fit = np.linalg.lstsq(design * root[:, None], means * root)[0]
-    noise = np.mean(np.square(values - np.repeat(design @ fit, counts)))
-    for step in LADDER:
-        weights = kernel(u, step)
-        bias = (counts * weights) @ (design @ fit - fit[-1])
+    distances = (np.add.reduceat(doses[near], starts) / counts - dose) / pilot
+    means, design = np.add.reduceat(values, starts) / counts, np.vander(distances, 3)
+    root_weights = np.sqrt(counts * kernel_weights(distances, 1.0))
+    quadratic = np.linalg.lstsq(design * root_weights[:, None], means * root_weights)[0]
+    noise = np.mean(np.square(values - np.repeat(design @ quadratic, counts)))
+    for share in CANDIDATES:
+        weights = kernel_weights(distances, share)
+        bias = (counts * weights) @ (design @ quadratic - quadratic[-1])
         if bias**2 <= MOST_BIAS**2 * noise * (counts @ weights**2):
             break
-    return float(step)
+    return float(share)

@@ -1,4 +1,4 @@
-"""An allowance for having picked the wrong sufficient dose.
+"""Wider intervals, in case the wrong dose was picked as sufficient.
 
 The paper trims nothing at the dose where the fewest are seen. If in truth fewer are seen at
 another, the identified set there is no point, and a point's interval would cover it too seldom.
@@ -10,31 +10,52 @@ import numpy as np
 from scipy.special import ndtri
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.methods.lee_bounds.sample import SIGNS, Bounds, Sample, kernel, pseudo_outcome
+from polarsqps.methods.lee_bounds.sample import (
+    SIGNS,
+    BoundEstimates,
+    DoseSample,
+    kernel_weights,
+    pseudo_outcome,
+)
 
-# Evenly spaced quantiles of the dose, on which the overlap of two windows is measured.
-PROBES = 4_000
+# The overlap of two windows is measured on about this many evenly spaced quantiles of the dose.
+QUANTILES = 4_000
 
 
-def allowances(sample: Sample, bounds: Bounds, widths: Floats, level: float) -> Floats:
-    """(doses, 2): how far each interval must widen, if selection at some other dose were as low as
-    a one-sided test cannot reject."""
-    found, (shares, variances) = np.zeros((len(widths), 2)), bounds.selection.T
-    probes = np.sort(sample.dose)[:: 1 + len(sample.dose) // PROBES]
-    windows = np.array([kernel(probes - d, h) for d, h in zip(sample.grid, widths, strict=True)])
-    lengths = np.sqrt(np.square(windows).sum(axis=1))
-    windows *= (np.sqrt(variances) / np.maximum(lengths, 1e-300))[:, None]
+def ci_adjustments(
+    sample: DoseSample, bounds: BoundEstimates, bandwidths: Floats, level: float
+) -> Floats:
+    """(doses, 2): how far to move each end of each interval outward.
+
+    A sufficient dose is allowed the trimming that it would need if selection at some other dose
+    were as low as a one-sided test cannot reject.
+    """
+    shares, variances = bounds.selection, bounds.selection_variances
+    loadings = _covariance_factor(sample, bandwidths, variances)
+    adjustments = np.zeros((len(bandwidths), 2))
     for j in np.flatnonzero(bounds.sufficient).tolist():
-        spread = variances + variances[j] - 2 * (windows * windows[j]).sum(axis=1)
-        lowest = np.delete(shares - ndtri(level) * np.sqrt(np.maximum(spread, 0)), j).min()
+        gap_variances = variances + variances[j] - 2 * (loadings * loadings[j]).sum(axis=1)
+        lowest = np.delete(shares - ndtri(level) * np.sqrt(np.maximum(gap_variances, 0)), j).min()
         if lowest < shares[j]:
             kept = max(lowest / shares[j], 0.01)
-            found[j] = bounds.sufficient[j] * _half_widths(sample, j, widths[j], kept)
-    return found
+            adjustments[j] = bounds.sufficient[j] * _trimming_shifts(sample, j, bandwidths[j], kept)
+    return adjustments
 
 
-def _half_widths(sample: Sample, j: int, width: float, kept: float) -> Floats:
-    weights = kernel(sample.dose - sample.grid[j], width) * sample.selected
+def _covariance_factor(sample: DoseSample, bandwidths: Floats, variances: Floats) -> Floats:
+    """(doses, quantiles): F such that F F' approximates the covariance of the shares selected."""
+    quantiles = np.sort(sample.dose)[:: 1 + len(sample.dose) // QUANTILES]
+    windows = np.array(
+        [kernel_weights(quantiles - d, h) for d, h in zip(sample.grid, bandwidths, strict=True)]
+    )
+    lengths = np.sqrt(np.square(windows).sum(axis=1))
+    windows *= (np.sqrt(variances) / np.maximum(lengths, 1e-300))[:, None]
+    return windows
+
+
+def _trimming_shifts(sample: DoseSample, j: int, bandwidth: float, kept: float) -> Floats:
+    """(2,): how far the mean at dose j falls and rises when only the share `kept` remains."""
+    weights = kernel_weights(sample.dose - sample.grid[j], bandwidth) * sample.selected
     y, weights = sample.y[weights > 0], weights[weights > 0]
     cuts = np.quantile(y, [kept, 1 - kept], weights=weights, method="inverted_cdf")
     gaps = [pseudo_outcome(y, cut, kept, sign) - y for cut, sign in zip(cuts, SIGNS, strict=True)]

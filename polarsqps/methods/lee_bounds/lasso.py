@@ -18,7 +18,7 @@ from polarsqps._utils.compiled import kernel
 
 UPDATES = 5  # of the loadings: the paper's M
 SETTLED = 1e-3  # they stop sooner once none moves by this share
-TOLERANCE = 1e-4  # in standard errors of the score
+TOLERANCE = 1e-4  # in standard errors of the gradient
 CERTAIN = 30.0  # the log odds of a response that never varies
 
 
@@ -34,7 +34,7 @@ def fit_lasso(
     """
     n, p = x.shape
     found, residuals = np.zeros((len(targets), p + 1)), np.empty(n)
-    scores, loadings = np.empty(p), np.empty(p)
+    gradients, loadings = np.empty(p), np.empty(p)
     for t in range(len(targets)):
         y, beta, mean = targets[t], found[t], 0.0
         for i in range(n):
@@ -46,19 +46,19 @@ def fit_lasso(
         beta[0] = math.log(mean / (1 - mean)) if logistic else mean
         for i in range(n):
             residuals[i] = w[i] * (y[i] - mean)
-        _scores(x, residuals, scores, loadings)
+        _gradients_and_loadings(x, residuals, gradients, loadings)
         penalties = level * loadings
-        if (np.abs(scores) <= penalties).all():  # no covariate enters, so nothing would change
+        if (np.abs(gradients) <= penalties).all():  # no covariate enters, so nothing would change
             continue
         if warm[t, 1:].any():
             beta[:] = warm[t]
         for update in range(UPDATES + 1):
             penalties = level * loadings
-            active = (beta[1:] != 0) | (np.abs(scores) > penalties)
+            active = (beta[1:] != 0) | (np.abs(gradients) > penalties)
             while True:
                 _newton(x, w, y, logistic, np.flatnonzero(active), penalties, beta, residuals)
-                _scores(x, residuals, scores, loadings)
-                entering = ~active & (np.abs(scores) > penalties)
+                _gradients_and_loadings(x, residuals, gradients, loadings)
+                entering = ~active & (np.abs(gradients) > penalties)
                 if not entering.any():
                     break
                 active |= entering
@@ -72,14 +72,19 @@ def fit_lasso(
 
 
 @kernel
-def _scores(x: Floats, residuals: Floats, scores: Floats, loadings: Floats) -> None:
-    """Row by row, so that the sums use vector instructions and keep their order."""
-    scores[:], loadings[:] = 0.0, 0.0
+def _gradients_and_loadings(
+    x: Floats, residuals: Floats, gradients: Floats, loadings: Floats
+) -> None:
+    """Fill in each covariate's Σ residual x and its loading, √Σ (residual x)².
+
+    It goes row by row, so that the sums use vector instructions and keep their order.
+    """
+    gradients[:], loadings[:] = 0.0, 0.0
     for i in range(len(x)):
         row, residual = x[i], residuals[i]
         for j in range(len(row)):
             term = residual * row[j]
-            scores[j] += term
+            gradients[j] += term
             loadings[j] += term * term
     for j in range(len(loadings)):
         loadings[j] = math.sqrt(loadings[j])
@@ -142,7 +147,7 @@ def _newton(
 def _descend(
     hessian: Floats, gradient: Floats, costs: Floats, start: Floats, small: float
 ) -> Floats:
-    """Coordinate descent on a penalised quadratic."""
+    """Minimise a penalised quadratic by coordinate descent. It overwrites `gradient`."""
     b = start.copy()
     for _ in range(2000):
         largest = 0.0
@@ -161,6 +166,7 @@ def _descend(
 
 @kernel
 def _combine(columns: Floats, b: Floats, out: Floats) -> None:
+    """Write b @ columns into `out`."""
     out[:] = 0.0
     for a in range(len(b)):
         for i in range(len(out)):
@@ -169,7 +175,7 @@ def _combine(columns: Floats, b: Floats, out: Floats) -> None:
 
 @kernel
 def _dot(a: Floats, b: Floats) -> float:
-    """Four running sums, so that no addition waits for the last."""
+    """The dot product, in four partial sums so that no addition waits for the last."""
     s0 = s1 = s2 = s3 = 0.0
     for block in range(len(a) // 4):
         i = 4 * block
@@ -184,7 +190,7 @@ def _dot(a: Floats, b: Floats) -> float:
 
 @kernel
 def predict_lasso(x: Floats, rows: Indices, coefficients: Floats, logistic: bool) -> Floats:
-    """(targets, rows)"""
+    """(targets, rows): each target's predicted mean or probability at these rows of x."""
     out = np.empty((len(coefficients), len(rows)))
     for t in range(len(coefficients)):
         beta, line = coefficients[t], out[t]

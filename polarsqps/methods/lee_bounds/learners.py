@@ -15,22 +15,26 @@ from polarsqps.methods.lee_bounds import lasso
 
 
 @dataclass(frozen=True)
-class Task:
+class LearningTask:
+    """Weighted regressions of several targets on the covariates, all on the same rows."""
+
     name: Hashable  # the same in every fold, so that a fit starts from the last fold's
     rows: Indices
     weights: Floats
     targets: Floats  # (targets, rows)
     binary: bool
-    level: float  # of the Lasso's penalty
+    penalty: float  # the level of the Lasso's penalty
     relax: float = 1.0  # the share of it that the chosen covariates bear in the end
 
 
 @dataclass(frozen=True)
 class Learners:
+    """A learner of probabilities and one of means. The Lasso stands in for one that is None."""
+
     classifier: Any
     regressor: Any
     seed: int
-    _warm: dict[Hashable, Floats] = field(default_factory=dict)
+    _warm_starts: dict[Hashable, Floats] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for argument, method in (("classifier", "predict_proba"), ("regressor", "predict")):
@@ -41,21 +45,29 @@ class Learners:
     def built_in(self) -> bool:
         return self.classifier is None and self.regressor is None
 
-    def predict(self, x: Floats, task: Task, rows: Indices) -> Floats:
+    def predict(self, x: Floats, task: LearningTask, rows: Indices) -> Floats:
         """(targets, rows): fit each of the task's targets, and predict it at these rows."""
         learner = self.classifier if task.binary else self.regressor
         if learner is not None:
-            return np.array([self._own(learner, x, task, y, rows) for y in task.targets])
+            return np.array([self._predict_with(learner, x, task, y, rows) for y in task.targets])
         shape = len(task.targets), x.shape[1] + 1
-        if task.name not in self._warm or self._warm[task.name].shape != shape:
-            self._warm[task.name] = np.zeros(shape)
-        settings = task.binary, task.level, task.relax, self._warm[task.name]
+        if task.name not in self._warm_starts or self._warm_starts[task.name].shape != shape:
+            self._warm_starts[task.name] = np.zeros(shape)
         coefficients = lasso.fit_lasso(
-            x.take(task.rows, axis=0), task.weights, task.targets, *settings
+            x=x.take(task.rows, axis=0),
+            w=task.weights,
+            targets=task.targets,
+            logistic=task.binary,
+            level=task.penalty,
+            relax=task.relax,
+            warm=self._warm_starts[task.name],
         )
         return lasso.predict_lasso(x, rows, coefficients, task.binary)
 
-    def _own(self, learner: Any, x: Floats, task: Task, y: Floats, rows: Indices) -> Floats:
+    def _predict_with(
+        self, learner: Any, x: Floats, task: LearningTask, y: Floats, rows: Indices
+    ) -> Floats:
+        """(rows,): fit a seeded clone of the user's learner to one target, and predict it."""
         if y.min() == y.max():
             return np.full(len(rows), y[0])
         model = optional.require("sklearn.base", "scikit-learn", "A learner").clone(learner)
@@ -63,7 +75,7 @@ class Learners:
             k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
         ]
         model.set_params(**dict.fromkeys(unseeded, self.seed % 2**32))
-        weights = {_final(model)[1]: task.weights / task.weights.mean()}
+        weights = {_last_step(model)[1]: task.weights / task.weights.mean()}
         model.fit(x[task.rows], y.astype(np.int64) if task.binary else y, **weights)
         found = model.predict_proba(x[rows])[:, 1] if task.binary else model.predict(x[rows])
         if not np.isfinite(found).all():
@@ -71,7 +83,7 @@ class Learners:
         return np.asarray(found, dtype=np.float64).ravel()
 
 
-def _final(learner: Any) -> tuple[Any, str]:
+def _last_step(learner: Any) -> tuple[Any, str]:
     """The last step of a pipeline, and the argument of `fit` that gives it weights."""
     prefix = ""
     while hasattr(learner, "steps"):
@@ -81,6 +93,7 @@ def _final(learner: Any) -> tuple[Any, str]:
 
 
 def _require_methods(learner: Any, argument: str, method: str) -> None:
+    """Refuse anything but a scikit-learn learner that has this method and takes weights."""
     name = type(learner).__name__
     if isinstance(learner, type):
         raise ArgumentError(f"{argument} is a class. Pass an instance: {learner.__name__}().")
@@ -93,7 +106,7 @@ def _require_methods(learner: Any, argument: str, method: str) -> None:
     if argument == "regressor" and hasattr(learner, "predict_proba"):
         raise ArgumentError(f"regressor is {name}, a classifier. Pass it as classifier=.")
     validation = optional.require("sklearn.utils.validation", "scikit-learn", "A learner")
-    if not validation.has_fit_parameter(_final(learner)[0], "sample_weight"):
+    if not validation.has_fit_parameter(_last_step(learner)[0], "sample_weight"):
         raise ArgumentError(
             f"{argument} is fitted with kernel weights, but the fit method of {name} takes no "
             "sample_weight. Pass a learner whose fit does."

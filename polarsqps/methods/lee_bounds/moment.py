@@ -8,99 +8,122 @@ import numpy as np
 
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.errors import EstimationError
-from polarsqps.methods.lee_bounds.sample import SIGNS, Bounds, Sample, kernel, pseudo_outcome
+from polarsqps.methods.lee_bounds.sample import (
+    SIGNS,
+    BoundEstimates,
+    DoseSample,
+    kernel_weights,
+    pseudo_outcome,
+)
 
 LEAST_KEPT = 0.01
 
 
 @dataclass(frozen=True)
 class Nuisance:
-    selection: Floats  # (doses, rows), s(d, x)
-    density: Floats  # (doses, rows), μ_d(x)
-    sufficient: Indices  # (rows,), the place in the grid of d_AT(x)
+    """The nuisance functions, predicted for each row at each dose."""
+
+    selection: Floats  # (doses, rows), s(d, x): the probability that the outcome is seen
+    density: Floats  # (doses, rows), μ_d(x): the dose's density, or generalised propensity score
+    sufficient: Indices  # (rows,), the index in the grid of the sufficient dose d_AT(x)
     quantiles: Floats  # (2, doses, rows), at which each bound trims
-    trimmed: Floats  # (2, doses, rows), ρ_dL(x) and ρ_dU(x)
+    trimmed: Floats  # (2, doses, rows), the trimmed means ρ_dL(x) and ρ_dU(x)
     means: Floats  # (doses, rows), untrimmed
 
 
 def kept_share(always: Floats, selection: Floats, nu: float) -> Floats:
+    """The share that trimming keeps, min(π(x) / s(d, x), 1) - ν, but at least `LEAST_KEPT`."""
     return np.maximum(np.minimum(always / selection, 1) - nu, LEAST_KEPT)
 
 
-class Moments:
-    """Each row's terms, whose means are π and π times a bound."""
+class OrthogonalMoments:
+    """Each row's terms, whose means are π and π times a bound. `j` is a dose's index in the grid.
 
-    def __init__(self, sample: Sample, nuisance: Nuisance, widths: Floats) -> None:
-        self._sample, self._nuisance, self._widths = sample, nuisance, widths
-        own = nuisance.sufficient, np.arange(len(sample.y))
-        weight = kernel(sample.dose - sample.grid[own[0]], widths[own[0]]) / nuisance.density[own]
-        self._always = nuisance.selection[own]
-        self.always = self._always + weight * (sample.selected - self._always)  # ψ
+    `always` has the terms ψ for π: the predicted share of always-takers π(x), plus the weighted
+    residual of selection at the row's sufficient dose.
+    """
+
+    def __init__(self, sample: DoseSample, nuisance: Nuisance, bandwidths: Floats) -> None:
+        self._sample, self._nuisance, self._bandwidths = sample, nuisance, bandwidths
+        sufficient = nuisance.sufficient
+        at_sufficient = sufficient, np.arange(len(sample.y))
+        distance = sample.dose - sample.grid[sufficient]
+        weights = kernel_weights(distance, bandwidths[sufficient]) / nuisance.density[at_sufficient]
+        self._predicted_always = nuisance.selection[at_sufficient]
+        self.always = self._predicted_always + weights * (sample.selected - self._predicted_always)
 
     def weights(self, j: int) -> Floats:
+        """(rows,): the inverse density weights K_h(D - d) / μ_d(x)."""
         distance = self._sample.dose - self._sample.grid[j]
-        return kernel(distance, self._widths[j]) / self._nuisance.density[j]
+        return kernel_weights(distance, self._bandwidths[j]) / self._nuisance.density[j]
 
     def kept(self, j: int) -> Floats:
-        untrimmed = (self._nuisance.sufficient == j) | self._sample.whole
-        kept = kept_share(self._always, self._nuisance.selection[j], self._sample.nu)
+        """(rows,): the share that trimming keeps, which is 1 at a row's sufficient dose."""
+        untrimmed = (self._nuisance.sufficient == j) | self._sample.all_selected
+        kept = kept_share(self._predicted_always, self._nuisance.selection[j], self._sample.nu)
         return np.where(untrimmed, 1.0, kept)
 
+    def selection(self, j: int) -> tuple[float, float]:
+        """The doubly robust estimate of the share selected, and its variance."""
+        predicted = self._nuisance.selection[j]
+        terms = predicted + self.weights(j) * (self._sample.selected - predicted)
+        return terms.mean(), terms.var() / len(terms)
+
     def bounds(self, j: int) -> Floats:
-        """(2, rows), g: π(x) ρ(x), corrected for the errors in ρ, π and s.
+        """(2, rows): the moment g, which is π(x) ρ(x) corrected for the errors in ρ, π and s.
 
         With ν = 0 it is the paper's m + cor. With ν > 0 it keeps the weights π(x), where the
         paper's would shrink the bounds toward zero by about ν times their level.
         """
-        sample, nuisance, weights, kept = (
-            self._sample,
-            self._nuisance,
-            self.weights(j),
-            self.kept(j),
-        )
-        selection, terms = nuisance.selection[j], np.empty((2, len(sample.y)))
-        ratio, untrimmed = self._always / selection, nuisance.sufficient == j
-        shift = self.always - self._always - ratio * weights * (sample.selected - selection)
+        sample, nuisance = self._sample, self._nuisance
+        weights, kept, selection = self.weights(j), self.kept(j), nuisance.selection[j]
+        ratio, untrimmed = self._predicted_always / selection, nuisance.sufficient == j
+        # s(d, x) times the correction to the share kept.
+        shift = self.always - self._predicted_always
+        shift -= ratio * weights * (sample.selected - selection)
         # Where the share kept was capped, the bound goes on along its tangent.
         shift += selection * (ratio - sample.nu - kept) * (kept < 1)
+        terms = np.empty((2, len(sample.y)))
         for side, sign in enumerate(SIGNS):
             cut = nuisance.quantiles[side, j]
             mean = np.where(untrimmed, nuisance.means[j], nuisance.trimmed[side, j])
-            surprise = sample.selected * (pseudo_outcome(sample.y, cut, kept, sign) - mean)
-            terms[side] = self.always * mean + ratio * (
-                weights * surprise + (cut - mean) / kept * shift
-            )
+            residual = sample.selected * (pseudo_outcome(sample.y, cut, kept, sign) - mean)
+            correction = weights * residual + (cut - mean) / kept * shift
+            terms[side] = self.always * mean + ratio * correction
         return terms
 
     def solve(self, j: int) -> tuple[Floats, Floats]:
-        """The two bounds, and their influence functions."""
+        """The two bounds Σ g / Σ ψ, (2,), and each row's influence on them, (2, rows)."""
         terms, total = self.bounds(j), self.always.sum()
         values = terms.sum(axis=1) / total
         return values, (terms - values[:, None] * self.always) / total
 
-    def errors(self, j: int) -> Floats:
+    def influence(self, j: int) -> Floats:
         return self.solve(j)[1]
 
 
-def debiased_bounds(sample: Sample, nuisance: Nuisance, widths: Floats) -> Bounds:
-    moments, n, doses = Moments(sample, nuisance, widths), len(sample.y), range(len(widths))
-    if (always := float(moments.always.mean())) <= 0:
-        raise EstimationError("No always-takers are left. Use a grid where more outcomes are seen.")
-
-    def selection(j: int) -> tuple[float, float]:
-        chance = nuisance.selection[j]
-        terms = chance + moments.weights(j) * (sample.selected - chance)
-        return terms.mean(), terms.var() / n
-
-    found = np.array(
-        [(values, np.square(errors).sum(axis=1)) for values, errors in map(moments.solve, doses)]
+def debiased_bounds(sample: DoseSample, nuisance: Nuisance, bandwidths: Floats) -> BoundEstimates:
+    """Estimate the bounds at each dose from cross-fitted nuisance functions."""
+    moments, n, doses = (
+        OrthogonalMoments(sample, nuisance, bandwidths),
+        len(sample.y),
+        range(len(bandwidths)),
     )
-    return Bounds(
-        found[:, 0],
-        found[:, 1],
-        np.array([selection(j) for j in doses]),
-        np.array([moments.kept(j).mean() for j in doses]),
-        (always, float(moments.always.var() / n)),
-        np.bincount(nuisance.sufficient, minlength=len(widths)) / n,
-        moments.errors,
+    if (always_takers := float(moments.always.mean())) <= 0:
+        raise EstimationError("No always-takers are left. Use a grid where more outcomes are seen.")
+    values, variances = np.empty((2, len(doses), 2))
+    for j in doses:
+        values[j], influence = moments.solve(j)
+        variances[j] = np.square(influence).sum(axis=1)
+    selection, selection_variances = np.transpose([moments.selection(j) for j in doses])
+    return BoundEstimates(
+        values=values,
+        variances=variances,
+        selection=selection,
+        selection_variances=selection_variances,
+        kept=np.array([moments.kept(j).mean() for j in doses]),
+        always_takers=always_takers,
+        always_takers_variance=float(moments.always.var() / n),
+        sufficient=np.bincount(nuisance.sufficient, minlength=len(doses)) / n,
+        influence=moments.influence,
     )

@@ -14,12 +14,18 @@ from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps._utils.compiled import kernel as compiled
 from polarsqps._utils.errors import EstimationError
 from polarsqps._utils.threads import ahead
-from polarsqps.methods.lee_bounds.learners import Learners, Task
+from polarsqps.methods.lee_bounds.learners import Learners, LearningTask
 from polarsqps.methods.lee_bounds.moment import Nuisance, kept_share
-from polarsqps.methods.lee_bounds.sample import PEAK, SIGNS, Sample, kernel, pseudo_outcome
+from polarsqps.methods.lee_bounds.sample import (
+    PEAK,
+    SIGNS,
+    DoseSample,
+    kernel_weights,
+    pseudo_outcome,
+)
 
 # The outcome's distribution is fitted at these quantiles of the rows near a dose.
-LEVELS = np.array([0.01, 0.025, 0.05, *np.arange(1, 10) / 10, 0.95, 0.975, 0.99])
+QUANTILE_LEVELS = np.array([0.01, 0.025, 0.05, *np.arange(1, 10) / 10, 0.95, 0.975, 0.99])
 # The outcome's models are refitted with this share of the penalty. That undoes the shrinkage, whose
 # bias would outlast the moment's correction, and still bounds a separated logit. The models of
 # selection and the dose are compared across doses, where a refit would add jumps.
@@ -30,84 +36,118 @@ MOST_WEIGHT = 0.05
 
 
 @dataclass(frozen=True)
-class Fitter:
-    sample: Sample
+class _PenaltyLevels:
+    """The level of the Lasso's penalty in each kind of fit."""
+
+    dose: float  # for the dose's distribution, which uses every row
+    local: float  # for fits to the rows near a dose
+
+
+@dataclass(frozen=True)
+class NuisanceFitter:
+    """Fits the models of selection, the dose and the outcome. `j` is a dose's index in the grid."""
+
+    sample: DoseSample
     x: Floats  # (rows, covariates), standardised
     learners: Learners
     advance: Callable[[float], None]  # told of each dose that is done
 
     @cached_property
-    def floors(self) -> Floats:
-        """trim_GPS at each dose, but at most a quarter of the dose's overall density. Otherwise a
-        small table, or a thin end of the grid, would lose every row."""
-        sample, fold = self.sample, len(self.x) / 10
-        floor = (1 if sample.discrete else PEAK / sample.pilot) / (MOST_WEIGHT * fold)
-        overall = [kernel(sample.dose - dose, sample.pilot).mean() for dose in sample.grid]
+    def density_floors(self) -> Floats:
+        """(doses,): the least density of each dose that a row may have.
+
+        It is the paper's trim_GPS, but at most a quarter of the dose's overall density. Otherwise
+        a small table, or a thin end of the grid, would lose every row.
+        """
+        sample, fold_size = self.sample, len(self.x) / 10
+        floor = (1 if sample.discrete else PEAK / sample.pilot) / (MOST_WEIGHT * fold_size)
+        overall = [kernel_weights(sample.dose - dose, sample.pilot).mean() for dose in sample.grid]
         return np.minimum(floor, np.array(overall) / 4)
 
-    def input_stats(self) -> tuple[Flags, Indices | None]:
-        """Step 0: which rows could have had every dose and been seen at it, and each one's
-        sufficient dose.
+    def whole_sample_fit(self) -> tuple[Flags, Indices | None]:
+        """Find which rows have overlap, and each row's sufficient dose (the paper's step 0).
 
-        As in section 4, that dose comes from the whole sample. Where selection is nearly flat each
-        fold would pick another, and the bounds would come out too narrow or crossed. A user's
-        classifier may overfit, though, and so picks within each fold.
+        A row has overlap if it could have had every dose and been seen at it.
+
+        As in section 4, the sufficient dose comes from the whole sample. Where selection is nearly
+        flat each fold would pick another, and the bounds would come out too narrow or crossed. A
+        user's classifier may overfit, though, so it gets None here and picks within each fold.
         """
         rows = np.arange(len(self.x))
-        selection, density = self._each(partial(self._chances, rows, rows)).transpose(1, 0, 2)
-        enough = (density >= self.floors[:, None]) & (selection >= LEAST_SELECTION)
-        own = self.learners.classifier is not None
-        return np.asarray(enough.all(axis=0)), None if own else selection.argmin(axis=0)
+        selection, density = self._at_each_dose(partial(self._selection_and_density, rows, rows))
+        enough = (density >= self.density_floors[:, None]) & (selection >= LEAST_SELECTION)
+        sufficient = selection.argmin(axis=0) if self.learners.classifier is None else None
+        return np.asarray(enough.all(axis=0)), sufficient
 
     def cross_fit(self, sufficient: Indices | None) -> Nuisance:
+        """Predict each fold from the others. Without `sufficient`, each fold picks those doses."""
         sample, rows = self.sample, np.arange(len(self.x))
-        tables, places = np.empty((7, len(sample.grid), len(rows))), np.empty_like(rows)
+        shape = len(sample.grid), len(rows)
+        nuisance = Nuisance(
+            selection=np.empty(shape),
+            density=np.empty(shape),
+            sufficient=np.empty_like(rows),
+            quantiles=np.empty((2, *shape)),
+            trimmed=np.empty((2, *shape)),
+            means=np.empty(shape),
+        )
         for fold in np.unique(sample.fold):
             test = np.flatnonzero(sample.fold == fold)
             train = np.flatnonzero(sample.fold != fold) if sample.folds > 1 else test
-            chances = self._each(partial(self._chances, train, rows))
-            selection = np.maximum(chances[:, 0], LEAST_SELECTION)
+            selection, density = self._at_each_dose(
+                partial(self._selection_and_density, train, rows)
+            )
+            selection = np.maximum(selection, LEAST_SELECTION)
             least = selection.argmin(axis=0) if sufficient is None else sufficient
-            tables[0][:, test], places[test] = selection[:, test], least[test]
-            tables[1][:, test] = np.maximum(chances[:, 1, test], self.floors[:, None])
-            outcomes = partial(self._outcomes, train, test, selection, selection[least, rows])
-            tables[2:, :, test] = self._each(outcomes).transpose(1, 0, 2)
-        means = np.clip(tables[4:], *self._range, out=tables[4:])
-        return Nuisance(tables[0], tables[1], places, tables[2:4], means[:2], means[2])
+            nuisance.selection[:, test] = selection[:, test]
+            nuisance.density[:, test] = np.maximum(density[:, test], self.density_floors[:, None])
+            nuisance.sufficient[test] = least[test]
+            always = selection[least, rows]
+            outcomes = self._at_each_dose(partial(self._outcomes, train, test, selection, always))
+            nuisance.quantiles[:, :, test] = outcomes[:2]
+            nuisance.trimmed[:, :, test] = np.clip(outcomes[2:4], *self._outcome_range)
+            nuisance.means[:, test] = np.clip(outcomes[4], *self._outcome_range)
+        return nuisance
 
-    def _each(self, work: Callable[[int], Floats]) -> Floats:
-        """The doses share the cores. Users' learners may not be safe in threads, and take turns."""
+    def _at_each_dose(self, work: Callable[[int], Floats]) -> Floats:
+        """(functions, doses, rows), from work that gives (functions, rows) for one dose.
+
+        The doses share the cores. Users' learners may not be safe in threads, and take turns.
+        """
         doses = range(len(self.sample.grid))
 
-        def counted(results: Iterator[Floats]) -> Floats:
+        def collect(results: Iterator[Floats]) -> Floats:
             found = []
             for result in results:
                 found.append(result)
                 self.advance(1)
-            return np.array(found)
+            return np.array(found).transpose(1, 0, 2)
 
         if not self.learners.built_in:
-            return counted(map(work, doses))
+            return collect(map(work, doses))
         with closing(ahead(work, doses, 2)) as results:
-            return counted(results)
+            return collect(results)
 
     @cached_property
-    def _range(self) -> tuple[float, float]:
+    def _outcome_range(self) -> tuple[float, float]:
         seen = self.sample.y[self.sample.selected]
         return seen.min(), seen.max()
 
     @cached_property
-    def _levels(self) -> tuple[float, float]:
-        """Of the penalty, for the dose's distribution and for fits near a dose. The paper's n h₁
-        is taken with the dose in standard deviations, so that its units do not matter."""
+    def _penalties(self) -> _PenaltyLevels:
+        """The paper's n h₁ takes the dose in standard deviations, so its units do not matter."""
         (n, p), sample = self.x.shape, self.sample
         local = n / len(sample.grid) if sample.discrete else n * sample.pilot / sample.dose.std()
         local = max(local, 16)
         most = max(p, local)
-        return 1.1 * ndtri(1 - 1 / np.log(n) / most), np.sqrt(np.log(np.log(local)) * np.log(most))
+        return _PenaltyLevels(
+            dose=1.1 * ndtri(1 - 1 / np.log(n) / most),
+            local=np.sqrt(np.log(np.log(local)) * np.log(most)),
+        )
 
-    def _near(self, j: int, rows: Indices) -> tuple[Indices, Floats]:
-        weights = kernel(self.sample.dose[rows] - self.sample.grid[j], self.sample.pilot)
+    def _window(self, j: int, rows: Indices) -> tuple[Indices, Floats]:
+        """Those of the rows that are near a dose, and their weights at the pilot bandwidth."""
+        weights = kernel_weights(self.sample.dose[rows] - self.sample.grid[j], self.sample.pilot)
         if not weights.any():
             raise EstimationError(
                 f"Dose number {j + 1} of the grid has no rows nearby with an outcome, once a fold "
@@ -115,51 +155,93 @@ class Fitter:
             )
         return rows[weights > 0], weights[weights > 0]
 
-    def _chances(self, train: Indices, rows: Indices, j: int) -> Floats:
-        """s(d, x) and μ_d(x): equations S.3 and S.1."""
-        sample, (near, weights) = self.sample, self._near(j, train)
-        seen = sample.selected[None, near].astype(np.float64)
-        task = Task(("selection", j), near, weights, seen, True, self._levels[1])
-        (selection,) = self.learners.predict(self.x, task, rows)
+    def _selection_and_density(self, train: Indices, rows: Indices, j: int) -> Floats:
+        """(2, rows): both functions, fitted on `train` and predicted at `rows`."""
+        return np.array([self._selection(train, rows, j), self._density(train, rows, j)])
+
+    def _selection(self, train: Indices, rows: Indices, j: int) -> Floats:
+        """(rows,): s(d, x), the probability that the outcome is seen (equation S.3)."""
+        near, weights = self._window(j, train)
+        task = LearningTask(
+            name=("selection", j),
+            rows=near,
+            weights=weights,
+            targets=self.sample.selected[None, near].astype(np.float64),
+            binary=True,
+            penalty=self._penalties.local,
+        )
+        return self.learners.predict(self.x, task, rows)[0]
+
+    def _density(self, train: Indices, rows: Indices, j: int) -> Floats:
+        """(rows,): μ_d(x), the probability of a discrete dose or the density of a continuous one.
+
+        The density is the slope of the distribution function from d - h₁ to d + h₁ (equation S.1).
+        """
+        sample = self.sample
         doses, ends = sample.dose[train], sample.grid[j] + SIGNS[:, None] * sample.pilot
-        targets = (doses == ends[:1] if sample.discrete else doses <= ends).astype(np.float64)
-        task = Task(("dose", j), train, np.ones(len(train)), targets, True, self._levels[0])
+        task = LearningTask(
+            name=("dose", j),
+            rows=train,
+            weights=np.ones(len(train)),
+            targets=(doses == ends[:1] if sample.discrete else doses <= ends).astype(np.float64),
+            binary=True,
+            penalty=self._penalties.dose,
+        )
         found = self.learners.predict(self.x, task, rows)
-        density = found[0] if sample.discrete else (found[1] - found[0]) / (2 * sample.pilot)
-        return np.array([selection, density])
+        return found[0] if sample.discrete else (found[1] - found[0]) / (2 * sample.pilot)
 
     def _outcomes(
         self, train: Indices, test: Indices, selection: Floats, always: Floats, j: int
     ) -> Floats:
-        """Both quantiles, both trimmed means and the mean: equations S.2 and S.4."""
-        near, weights = self._near(j, train[self.sample.selected[train]])
-        y, rows, level = self.sample.y[near], np.concatenate([near, test]), self._levels[1]
-        if self.sample.whole:
-            task = Task(("mean", j), near, weights, y[None], False, level, RELAX)
-            return self.learners.predict(self.x, task, test).repeat(5, axis=0)
-        kept, cuts = kept_share(always[rows], selection[j, rows], self.sample.nu), _cuts(y, weights)
+        """(5, test rows): both quantiles, both trimmed means and the mean (equations S.2 and S.4).
+
+        `selection` is s(d, x), (doses, rows), and `always` is π(x), (rows,).
+        """
+        near, weights = self._window(j, train[self.sample.selected[train]])
+        y = self.sample.y[near]
+        task = partial(
+            LearningTask, rows=near, weights=weights, penalty=self._penalties.local, relax=RELAX
+        )
+        if self.sample.all_selected:  # nothing is trimmed, so the mean stands for all five
+            mean = task(name=("mean", j), targets=y[None], binary=False)
+            return self.learners.predict(self.x, mean, test).repeat(5, axis=0)
+
+        # The training rows need quantiles too, for the pseudo-outcomes of the trimmed means.
+        rows, trained, tested = np.concatenate([near, test]), slice(len(y)), slice(len(y), None)
+        kept, cuts = (
+            kept_share(always[rows], selection[j, rows], self.sample.nu),
+            _cut_points(y, weights),
+        )
         below = (y <= cuts[:, None]).astype(np.float64)
-        task = Task(("distribution", j), near, weights, below, True, level, RELAX)
-        quantiles = _invert(cuts, self.learners.predict(self.x, task, rows), kept)
-        own = slice(len(near))
-        targets = [
-            pseudo_outcome(y, q[own], kept[own], s) for q, s in zip(quantiles, SIGNS, strict=True)
+        distribution = task(name=("distribution", j), targets=below, binary=True)
+        quantiles = _invert_distribution(
+            cuts, self.learners.predict(self.x, distribution, rows), kept
+        )
+        pseudo_outcomes = [
+            pseudo_outcome(y, quantile[trained], kept[trained], sign)
+            for quantile, sign in zip(quantiles, SIGNS, strict=True)
         ]
-        task = Task(("mean", j), near, weights, np.array([*targets, y]), False, level, RELAX)
-        return np.vstack([quantiles[:, len(near) :], self.learners.predict(self.x, task, test)])
+        means = task(name=("mean", j), targets=np.array([*pseudo_outcomes, y]), binary=False)
+        return np.vstack([quantiles[:, tested], self.learners.predict(self.x, means, test)])
 
 
-def _cuts(y: Floats, weights: Floats) -> Floats:
-    """From just under the least outcome to the greatest. A mass point has a cut on each side."""
-    cuts = np.quantile(y, [0, *LEVELS, 1], weights=weights, method="inverted_cdf")
+def _cut_points(y: Floats, weights: Floats) -> Floats:
+    """The outcomes at which the distribution function is fitted.
+
+    They run from just under the least outcome to the greatest. A mass point has one on each side.
+    """
+    cuts = np.quantile(y, [0, *QUANTILE_LEVELS, 1], weights=weights, method="inverted_cdf")
     values, counts = np.unique(cuts, return_counts=True)
     heavy = values[(counts > 1) | (values == values[0])]
     return np.union1d(values, np.nextafter(heavy, -np.inf))
 
 
 @compiled
-def _invert(cuts: Floats, shares: Floats, kept: Floats) -> Floats:
-    """(2, rows): the quantiles `kept` and 1 - `kept`. Sorting repairs a distribution that dips."""
+def _invert_distribution(cuts: Floats, shares: Floats, kept: Floats) -> Floats:
+    """(2, rows): each row's quantiles `kept` and 1 - `kept`, by linear interpolation.
+
+    `shares` is the distribution function at each cut, (cuts, rows). Sorting repairs one that dips.
+    """
     out, line = np.empty((2, len(kept))), np.empty(len(cuts))
     for i in range(len(kept)):
         for c in range(len(cuts)):

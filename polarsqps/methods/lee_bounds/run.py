@@ -1,4 +1,4 @@
-"""From a study to the bounds at each dose."""
+"""The steps of `lee_bounds`, from a table to the bounds at each dose."""
 
 from __future__ import annotations
 
@@ -15,31 +15,34 @@ from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import ArgumentError, DiagnosticWarning, EstimationError, warn
 from polarsqps._utils.progress import Progress
-from polarsqps.methods.lee_bounds.bandwidth import choose_widths
-from polarsqps.methods.lee_bounds.ci_adjustment import allowances
-from polarsqps.methods.lee_bounds.inputs import (
-    FEWEST,
-    Study,
+from polarsqps.methods.lee_bounds.bandwidth import choose_bandwidths
+from polarsqps.methods.lee_bounds.ci_adjustment import ci_adjustments
+from polarsqps.methods.lee_bounds.diagnostics import diagnose
+from polarsqps.methods.lee_bounds.grid import (
+    FEWEST_OUTCOMES,
+    DoseGrid,
+    count_nearby,
     is_discrete,
-    nearby,
     read_grid,
-    read_study,
+    require_outcomes_nearby,
 )
+from polarsqps.methods.lee_bounds.inputs import LeeInputs, read_inputs
 from polarsqps.methods.lee_bounds.learners import Learners
 from polarsqps.methods.lee_bounds.moment import debiased_bounds
-from polarsqps.methods.lee_bounds.nuisance import Fitter
-from polarsqps.methods.lee_bounds.plain import by_outcome, plain_bounds
-from polarsqps.methods.lee_bounds.result import LeeBoundsResult, bound_inference, place_of
-from polarsqps.methods.lee_bounds.sample import Bounds, Sample
+from polarsqps.methods.lee_bounds.nuisance import NuisanceFitter
+from polarsqps.methods.lee_bounds.plain import plain_bounds, sorted_by_outcome
+from polarsqps.methods.lee_bounds.record import LeeRecord, bound_inference, dose_index
+from polarsqps.methods.lee_bounds.result import LeeBoundsResult
+from polarsqps.methods.lee_bounds.sample import BoundEstimates, DoseSample
 from polarsqps.report.result import one_row
 from polarsqps.sources.table import Table
 
-MOST_TRIMMED = 0.1
+Estimator = Callable[[Floats], BoundEstimates]  # it takes a bandwidth for each dose
 
 
 @dataclass(frozen=True)
 class LeeOptions:
-    """As the user gave them."""
+    """The arguments of `lee_bounds` as the user gave them, not yet checked."""
 
     selected: Any
     grid: Any
@@ -59,144 +62,200 @@ class LeeOptions:
 def run_lee_bounds(
     table: Table, formula: str, options: LeeOptions, scope: dict[str, Any]
 ) -> LeeBoundsResult:
+    """Check the arguments, read the rows, choose the bandwidths and estimate the bounds."""
     level, seed = checks.level(options.level), checks.whole(options.seed, "seed", 0, 2**64 - 1)
-    folds = checks.whole(options.folds, "folds", 1, 100)
-    if not checks.is_number(options.nu) or not 0 <= options.nu < 0.5:
-        raise ArgumentError(f"nu must be at least 0 and under 0.5, not {checks.brief(options.nu)}.")
+    folds, nu = checks.whole(options.folds, "folds", 1, 100), _checked_nu(options.nu)
     learners = Learners(options.classifier, options.regressor, seed)
-    study = read_study(table, formula, options.selected, scope)
-    if study.covariates is None and not learners.built_in:
+    inputs = read_inputs(table, formula, options.selected, scope)
+    _require_options_apply(inputs, learners, options)
+    discrete = is_discrete(inputs.dose, options.discrete, options.bandwidth)
+    grid = read_grid(inputs.dose, options.grid, discrete)
+    doses = grid.labels
+    sample = _sample_in_folds(inputs, grid, folds=folds, seed=seed, discrete=discrete, nu=nu)
+    bandwidths = _given_bandwidths(options, len(doses), discrete)
+    initial = np.full(len(doses), sample.pilot) if bandwidths is None else bandwidths
+    require_outcomes_nearby(sample, initial, doses)
+
+    sufficient = _checked_sufficient(options.sufficient, doses)
+    estimate: Estimator
+    if inputs.covariates is None:
+        sample = sorted_by_outcome(sample)
+        estimate = partial(plain_bounds, sample, sufficient)
+    else:
+        sample, estimate = _with_covariates(sample, inputs.covariates, learners, options, doses)
+    if bandwidths is None:
+        bandwidths = choose_bandwidths(sample, estimate)
+    require_outcomes_nearby(sample, bandwidths, doses)
+    bounds = estimate(bandwidths)
+
+    messages = diagnose(inputs, sample, bounds, doses)
+    for message in messages:
+        warn(message, DiagnosticWarning)
+    if sufficient == 1 and not sample.all_selected:  # the data picked the sufficient dose
+        adjustments = ci_adjustments(sample, bounds, bandwidths, level)
+    else:
+        adjustments = np.zeros_like(bounds.values)
+    values = _possible_values(bounds.values, inputs)
+    inference = bound_inference(values, bounds.variances, adjustments, level)
+    record = LeeRecord(
+        outcome=inputs.outcome,
+        treatment=inputs.dose.name,
+        level=level,
+        terms=_terms(inference, sample, bounds, bandwidths, doses),
+        facts=_facts(inputs, sample, bounds, doses),
+        influence=bounds.influence,
+        ci_adjustments=adjustments,
+        details=_details(formula, inputs, sample, learners, messages),
+    )
+    return LeeBoundsResult(record)
+
+
+def _checked_nu(nu: Any) -> float:
+    if not checks.is_number(nu) or not 0 <= nu < 0.5:
+        raise ArgumentError(f"nu must be at least 0 and under 0.5, not {checks.brief(nu)}.")
+    return float(nu)
+
+
+def _require_options_apply(inputs: LeeInputs, learners: Learners, options: LeeOptions) -> None:
+    """Refuse learners without covariates, and `sufficient` with them."""
+    if inputs.covariates is None and not learners.built_in:
         raise ArgumentError('Learners are for covariates. Name some, as in "y ~ d | x1 + x2".')
-    if study.covariates is not None and options.sufficient is not None:
+    if inputs.covariates is not None and options.sufficient is not None:
         raise ArgumentError(
             "With covariates each row has its own sufficient dose. Drop sufficient."
         )
-    discrete = is_discrete(study.dose, options.discrete, options.bandwidth)
-    doses, grid, dose = read_grid(study.dose, options.grid, discrete)
-    seen, n = study.y[study.selected], len(dose)
-    ends = float(seen.min()), float(seen.max())
-    if study.covariates is None and np.isin(seen, ends).all():
-        folds = 1  # Remark 2 has no quantile to fit
-    fold = np.random.default_rng(seed).permutation(n) % folds
-    sample = Sample(study.y, study.selected, dose, fold, folds, grid, discrete, float(options.nu))
-    widths = _given_widths(options, len(grid), discrete)
-    nearby(sample, np.full(len(grid), sample.pilot) if widths is None else widths, doses)
 
-    sufficient = _sufficient(options.sufficient, doses)
-    estimate: Callable[[Floats], Bounds]
-    if study.covariates is None:
-        sample = by_outcome(sample)
-        estimate = partial(plain_bounds, sample, sufficient)
-    else:
-        sample, estimate = _with_covariates(sample, study.covariates, learners, options, doses)
-    if widths is None:
-        widths = choose_widths(sample, estimate)
-    counts, bounds = nearby(sample, widths, doses), estimate(widths)
 
-    notes = _notes(study, sample, bounds, doses)
-    # Corrections can carry an estimate past the outcome's range, or past the other bound.
-    values = np.clip(bounds.values, *ends)
-    values = np.where(values[:, :1] > values[:, 1:], values.mean(axis=1, keepdims=True), values)
-    picked = not sample.whole and sufficient == 1
-    extra = allowances(sample, bounds, widths, level) if picked else np.zeros_like(values)
-    terms = bound_inference(values, bounds.variances, extra, level).select(
-        doses.alias("dose"),
-        pl.all(),
-        counts,
-        selection=bounds.selection[:, 0],
-        selection_std_error=np.sqrt(bounds.selection[:, 1]),
-        kept=bounds.kept,
-        sufficient=bounds.sufficient * (not sample.whole),
-        bandwidth=pl.Series(widths).replace(0, None),
-    )
-    facts = one_row(
-        outcome=study.outcome,
-        treatment=study.dose.name,
-        nobs=len(sample.y),
-        n_selected=int(sample.selected.sum()),
-        n_total=study.total,
-        n_missing=study.total - n,
-        n_trimmed=n - len(sample.y),
-        always_takers=min(bounds.always[0], 1.0),
-        always_takers_std_error=bounds.always[1] ** 0.5,
-        point_identified=sample.whole,
-        covariates=0 if study.covariates is None else study.covariates.shape[1],
+def _sample_in_folds(
+    inputs: LeeInputs, grid: DoseGrid, *, folds: int, seed: int, discrete: bool, nu: float
+) -> DoseSample:
+    """Deal the rows into folds at random."""
+    seen = inputs.y[inputs.selected]
+    if inputs.covariates is None and np.isin(seen, (seen.min(), seen.max())).all():
+        folds = 1  # a binary outcome has no quantile to fit (Remark 2)
+    return DoseSample(
+        y=inputs.y,
+        selected=inputs.selected,
+        dose=grid.row_doses,
+        fold=np.random.default_rng(seed).permutation(len(inputs.y)) % folds,
         folds=folds,
-        nu=sample.nu,
-    ).with_columns(sufficient_dose=doses[[int(bounds.sufficient.argmax())]])
-    details = [("Formula", formula), ("Fit", f"{folds} folds, nu {sample.nu:g}, seed {seed}")]
-    if study.covariates is not None:
-        own = (options.classifier, options.regressor)
-        names = ("Lasso" if learner is None else type(learner).__name__ for learner in own)
-        details.append(("Learners", "{} for probabilities, {} for means".format(*names)))
-    details += [("Note", note) for note in notes]
-    names_used = study.outcome, study.dose.name
-    return LeeBoundsResult(terms, facts, bounds.influence, extra, level, names_used, tuple(details))
-
-
-def _given_widths(options: LeeOptions, count: int, discrete: bool) -> Floats | None:
-    if discrete or options.bandwidth is None:
-        return np.zeros(count) if discrete else None
-    widths = checks.number_list(options.bandwidth, "bandwidth")
-    checks.positive(float(widths.min()), "bandwidth", "0.1")
-    if len(widths) not in (1, count):
-        raise ArgumentError(f"bandwidth must be one number, or one for each of {count} doses.")
-    if len(widths) > 1 and checks.several(options.grid):
-        widths = widths[np.unique(checks.number_list(options.grid, "grid"), return_index=True)[1]]
-    return widths + np.zeros(count)
-
-
-def _sufficient(value: Any, doses: pl.Series) -> list[int] | int:
-    if items := checks.several(value):
-        return sorted({place_of(item, doses, "A dose of sufficient") for item in items})
-    return (
-        1 if value is None else checks.whole(value, "sufficient, a count or a list,", 1, len(doses))
+        grid=grid.points,
+        discrete=discrete,
+        nu=nu,
     )
+
+
+def _given_bandwidths(options: LeeOptions, count: int, discrete: bool) -> Floats | None:
+    """A bandwidth for each of `count` doses, or None if they are left for the data to choose."""
+    if discrete:
+        return np.zeros(count)
+    if options.bandwidth is None:
+        return None
+    bandwidths = checks.number_list(options.bandwidth, "bandwidth")
+    checks.positive(float(bandwidths.min()), "bandwidth", "0.1")
+    if len(bandwidths) not in (1, count):
+        raise ArgumentError(f"bandwidth must be one number, or one for each of {count} doses.")
+    if len(bandwidths) > 1 and checks.several(options.grid):
+        # The grid has been sorted, and each bandwidth follows its dose.
+        _, order = np.unique(checks.number_list(options.grid, "grid"), return_index=True)
+        bandwidths = bandwidths[order]
+    return bandwidths + np.zeros(count)
+
+
+def _checked_sufficient(value: Any, doses: pl.Series) -> list[int] | int:
+    """The sufficient doses' indices in the grid, or the number of doses to choose."""
+    if value is None:
+        return 1
+    if items := checks.several(value):
+        return sorted({dose_index(item, doses, "A dose of sufficient") for item in items})
+    return checks.whole(value, "sufficient, a count or a list,", 1, len(doses))
 
 
 def _with_covariates(
-    sample: Sample, x: Floats, learners: Learners, options: LeeOptions, doses: pl.Series
-) -> tuple[Sample, Callable[[Floats], Bounds]]:
+    sample: DoseSample, x: Floats, learners: Learners, options: LeeOptions, doses: pl.Series
+) -> tuple[DoseSample, Estimator]:
+    """Trim for overlap and cross-fit the nuisances. Return the rows left and their estimator."""
     trim = checks.flag(options.trim, "trim")
     show = None if options.progress is None else checks.flag(options.progress, "progress")
     steps = len(sample.grid) * (1 + 2 * sample.folds)
     with closing(Progress(steps, show, "lee_bounds", "steps")) as progress:
-        kept, sufficient = Fitter(sample, x, learners, progress.advance).input_stats()
+        kept, sufficient = NuisanceFitter(sample, x, learners, progress.advance).whole_sample_fit()
         if trim:
-            if kept.sum() < 10 * FEWEST:
+            if kept.sum() < 10 * FEWEST_OUTCOMES:
                 raise EstimationError(
                     f"Only {kept.sum():,} rows could have had every dose of the grid and been seen "
                     "at it, so there is no overlap. Narrow the grid, or use fewer covariates."
                 )
             sample, x = sample.take(kept), x[kept]
             sufficient = None if sufficient is None else sufficient[kept]
-        nearby(sample, np.full(len(doses), sample.pilot), doses)
-        nuisance = Fitter(sample, x, learners, progress.advance).cross_fit(sufficient)
+        require_outcomes_nearby(sample, np.full(len(doses), sample.pilot), doses)
+        nuisance = NuisanceFitter(sample, x, learners, progress.advance).cross_fit(sufficient)
     return sample, partial(debiased_bounds, sample, nuisance)
 
 
-def _notes(study: Study, sample: Sample, bounds: Bounds, doses: pl.Series) -> list[str]:
-    doubts, rows = [], len(study.y)
-    lost, rate = study.total - rows, study.unseen / study.total
-    both = study.unseen - int((~study.selected).sum())
-    if both - lost * rate > 3 * np.sqrt(lost * rate * (1 - rate)) > 0:
-        doubts.append(
-            f"Of the {lost:,} rows left out for a missing dose or covariate, {both:,} lack the "
-            "outcome too, so some of the selection is hidden from the bounds. Fill in those "
-            "values, or use only columns that were recorded for everyone."
+def _possible_values(values: Floats, inputs: LeeInputs) -> Floats:
+    """(doses, 2): the bounds within the outcome's range, and at their midpoint if they cross.
+
+    Corrections can carry an estimate past that range, or past the other bound.
+    """
+    seen = inputs.y[inputs.selected]
+    values = np.clip(values, seen.min(), seen.max())
+    return np.where(values[:, :1] > values[:, 1:], values.mean(axis=1, keepdims=True), values)
+
+
+def _terms(
+    inference: pl.DataFrame,
+    sample: DoseSample,
+    bounds: BoundEstimates,
+    bandwidths: Floats,
+    doses: pl.Series,
+) -> pl.DataFrame:
+    """The rows of `tidy()`."""
+    return inference.select(
+        doses.alias("dose"),
+        pl.all(),
+        nobs=pl.Series(count_nearby(sample.dose, sample.grid, bandwidths)),
+        selection=bounds.selection,
+        selection_std_error=np.sqrt(bounds.selection_variances),
+        kept=bounds.kept,
+        sufficient=np.zeros(len(doses)) if sample.all_selected else bounds.sufficient,
+        bandwidth=pl.Series(bandwidths).replace(0, None),
+    )
+
+
+def _facts(
+    inputs: LeeInputs, sample: DoseSample, bounds: BoundEstimates, doses: pl.Series
+) -> pl.DataFrame:
+    """The row of `glance()`."""
+    return one_row(
+        outcome=inputs.outcome,
+        treatment=inputs.dose.name,
+        nobs=len(sample.y),
+        n_selected=int(sample.selected.sum()),
+        n_total=inputs.n_total,
+        n_missing=inputs.n_total - len(inputs.y),
+        n_trimmed=len(inputs.y) - len(sample.y),
+        always_takers=min(bounds.always_takers, 1.0),
+        always_takers_std_error=bounds.always_takers_variance**0.5,
+        point_identified=sample.all_selected,
+        covariates=0 if inputs.covariates is None else inputs.covariates.shape[1],
+        folds=sample.folds,
+        nu=sample.nu,
+    ).with_columns(sufficient_dose=doses[[int(bounds.sufficient.argmax())]])
+
+
+def _details(
+    formula: str, inputs: LeeInputs, sample: DoseSample, learners: Learners, messages: list[str]
+) -> tuple[tuple[str, str], ...]:
+    """The summary's labelled lines on how the fit was made, and its notes."""
+    settings = f"{sample.folds} folds, nu {sample.nu:g}, seed {learners.seed}"
+    lines = [("Formula", formula), ("Fit", settings)]
+    if inputs.covariates is not None:
+        classifier, regressor = (
+            "Lasso" if learner is None else type(learner).__name__
+            for learner in (learners.classifier, learners.regressor)
         )
-    if (trimmed := 1 - len(sample.y) / rows) > MOST_TRIMMED:
-        doubts.append(
-            f"{trimmed:.0%} of the rows were trimmed for lack of overlap, and the bounds describe "
-            "the rest. Narrow the grid to keep more."
-        )
-    share, variance = bounds.selection.T
-    short = bounds.always[0] - share > 3 * np.sqrt(variance + bounds.always[1]) + 1e-9
-    if study.covariates is None and short.any():
-        doubts.append(
-            f"Fewer outcomes are seen at {checks.listed(doses.filter(short), 3)} than at the doses "
-            "given as sufficient, which cannot then be so. Add it to them, or drop sufficient."
-        )
-    for doubt in doubts:
-        warn(doubt, DiagnosticWarning)
-    return ["No outcome is missing, so effects are point-identified."] * sample.whole + doubts
+        lines.append(("Learners", f"{classifier} for probabilities, {regressor} for means"))
+    if sample.all_selected:
+        lines.append(("Note", "No outcome is missing, so effects are point-identified."))
+    return (*lines, *(("Note", message) for message in messages))

@@ -19,56 +19,65 @@ SIGNS = np.array([-1.0, 1.0])
 
 
 @dataclass(frozen=True)
-class Sample:
-    """The labels of a discrete treatment are numbered, and its bandwidth is zero."""
+class DoseSample:
+    """The rows as arrays, with their folds and the grid of doses.
 
-    y: Floats  # zero where it is not seen
-    selected: Flags
-    dose: Floats
-    fold: Indices
+    The labels of a discrete treatment are numbered, and its bandwidth is zero.
+    """
+
+    y: Floats  # (rows,), zero where it is not seen
+    selected: Flags  # (rows,), whether the outcome is seen
+    dose: Floats  # (rows,)
+    fold: Indices  # (rows,)
     folds: int
-    grid: Floats
+    grid: Floats  # (doses,)
     discrete: bool
-    nu: float
+    nu: float  # ν, a further share to trim
 
-    def take(self, rows: Indices | Flags) -> Sample:
-        kept = {name: getattr(self, name)[rows] for name in ("y", "selected", "dose", "fold")}
-        return replace(self, **kept)
+    def take(self, rows: Indices | Flags) -> DoseSample:
+        columns = {name: getattr(self, name)[rows] for name in ("y", "selected", "dose", "fold")}
+        return replace(self, **columns)
 
     @cached_property
     def pilot(self) -> float:
-        """h₁, the rule of thumb of section 5 with its ten folds."""
+        """The pilot bandwidth h₁ = 1.05 σ (n / 10)^(-1/5): section 5's rule, with its ten folds."""
         return 0.0 if self.discrete else 1.05 * spread(self.dose) * (len(self.y) / 10) ** -0.2
 
     @cached_property
-    def whole(self) -> bool:
-        """Whether every outcome is seen."""
+    def all_selected(self) -> bool:
+        """Whether every outcome is seen, so that nothing is trimmed."""
         return bool(self.selected.all())
 
 
-def kernel(distance: Floats, width: Floats | float) -> Floats:
-    """K_h, or an indicator where the bandwidth is zero."""
-    if not np.any(width):
+@dataclass(frozen=True)
+class BoundEstimates:
+    """The bounds at each dose of the grid, and the shares from which they come."""
+
+    values: Floats  # (doses, 2)
+    variances: Floats  # (doses, 2)
+    selection: Floats  # (doses,), s(d): the share whose outcome is seen
+    selection_variances: Floats  # (doses,)
+    kept: Floats  # (doses,), p: the share of the selected that trimming keeps
+    always_takers: float  # π, their share
+    always_takers_variance: float
+    sufficient: Floats  # (doses,): the share of rows for which each is sufficient
+    # From a dose's index to (2, rows): each row's share of the error in its two bounds.
+    influence: Callable[[int], Floats]
+
+
+def kernel_weights(distance: Floats, bandwidth: Floats | float) -> Floats:
+    """The Epanechnikov kernel K_h, or an indicator of no distance if the bandwidth is zero."""
+    if not np.any(bandwidth):
         return (distance == 0).astype(np.float64)
-    return EPANECHNIKOV(distance / (REACH * width)) * (PEAK / width)
+    return EPANECHNIKOV(distance / (REACH * bandwidth)) * (PEAK / bandwidth)
 
 
 def pseudo_outcome(y: Floats, quantile: Floats, kept: Floats | float, sign: float) -> Floats:
-    """Its mean is that of the top (or bottom) share `kept`, with ties trimmed in proportion.
+    """Values whose mean is that of the top (sign 1) or bottom (sign -1) share `kept` of y.
 
-    Unlike y × 1{y >= quantile} / kept, it has the same mean to first order if the quantile is off,
-    and it shifts with the outcome.
+    For the top they are quantile + max(y - quantile, 0) / kept, which trims ties in proportion.
+    Unlike y × 1{y >= quantile} / kept, this has the same mean to first order if the quantile is
+    off, and it shifts with the outcome.
     """
     beyond = quantile + sign * np.maximum(sign * (y - quantile), 0) / kept
     return np.where(np.less(kept, 1), beyond, y)
-
-
-@dataclass(frozen=True)
-class Bounds:
-    values: Floats  # (doses, 2)
-    variances: Floats  # (doses, 2)
-    selection: Floats  # (doses, 2): the share selected, and its variance
-    kept: Floats  # (doses,), p: the share of the selected that trimming keeps
-    always: tuple[float, float]  # π, the share of always-takers, and its variance
-    sufficient: Floats  # (doses,): the share of rows for which each is sufficient
-    influence: Callable[[int], Floats]  # of a dose's bounds, (2, rows); errors are their sums

@@ -19,8 +19,8 @@ from sklearn.svm import LinearSVC
 
 import polarsqps as pq
 from polarsqps.methods.lee_bounds import lasso
-from polarsqps.methods.lee_bounds.moment import Moments, Nuisance
-from polarsqps.methods.lee_bounds.sample import Sample
+from polarsqps.methods.lee_bounds.moment import Nuisance, OrthogonalMoments
+from polarsqps.methods.lee_bounds.sample import DoseSample
 
 FORMULA = "y ~ d | x1 + x2 + x3"
 GRID = np.array([0.15, 0.5, 0.85])
@@ -79,7 +79,7 @@ def test_the_moment_is_orthogonal_to_each_nuisance(part, nu):
     outcomes = 3 + norm.ppf((np.arange(60_000) + 0.5) / 60_000)
     y = np.concatenate([outcomes, np.zeros(40_000), outcomes + 1, np.zeros(15_000)])
     dose, n = np.repeat([0.0, 1.0], [100_000, 75_000]), len(y)
-    sample = Sample(y, y != 0, dose, np.zeros(n, int), 1, np.array([0.0, 1.0]), True, nu)
+    sample = DoseSample(y, y != 0, dose, np.zeros(n, int), 1, np.array([0.0, 1.0]), True, nu)
     kept, signs = 0.6 / 0.8 - nu, np.array([-1, 1])[:, None, None]
     means, ones = np.array([[3.0], [4.0]]), np.ones((2, n))
     true = Nuisance(
@@ -94,7 +94,9 @@ def test_the_moment_is_orthogonal_to_each_nuisance(part, nu):
     def moments(step):
         name = "selection" if part == "always" else part
         step *= np.array({"always": [[1], [0]], "selection": [[0], [1]]}.get(part, 1))
-        found = Moments(sample, replace(true, **{name: getattr(true, name) + step}), np.zeros(2))
+        found = OrthogonalMoments(
+            sample, replace(true, **{name: getattr(true, name) + step}), np.zeros(2)
+        )
         return np.array([found.always.mean(), *found.bounds(0).mean(1), *found.bounds(1).mean(1)])
 
     expected = 0.6 * np.array([1, 3, 3, *true.trimmed[:, 1, 0]])
