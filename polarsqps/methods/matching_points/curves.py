@@ -1,35 +1,41 @@
-"""What each level's outcomes at a site say about a trial value of the outcome function.
+"""For each level in a window, an increasing function of a candidate value of the outcome function.
 
-In the separable model that is the value less their mean, and in the nonseparable one the share of
-them below it. Both rise with the value, and a matching pair of sites agrees on them (Theorem MEQ).
-Arguments have the levels along their last axis.
+In the separable model it is the candidate less the level's mean outcome. In the nonseparable model
+it is the share of the level's outcomes below the candidate. At the true outcome function, the two
+windows of a match give the same number (Theorem MEQ).
 """
 
 from __future__ import annotations
 
-from typing import Protocol
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.methods.matching_points.sites import Site
+from polarsqps.methods.matching_points.windows import LocalWindow
 
 
-class Curves(Protocol):
+class OutcomeCurves(Protocol):
+    """One window's curves. `value`, `inverse` and `slope` take and return (..., levels) arrays."""
+
     def value(self, y: Floats) -> Floats: ...
 
     def inverse(self, value: Floats) -> Floats: ...
 
     def slope(self, y: Floats) -> Floats: ...
 
-    def terms(self, y: Floats) -> Floats:
-        """A number for each row, whose mean within a level is `value`."""
+    def row_terms(self, y: Floats) -> Floats:
+        """(rows,): numbers whose mean within each level estimates `value(y)`, for (levels,) y."""
 
 
-class Means:
-    def __init__(self, site: Site) -> None:
-        self._site, self._means = site, site.means(site.y)
+class MeanCurves:
+    """The separable model's curves: the candidate less each level's mean outcome."""
+
+    def __init__(self, window: LocalWindow) -> None:
+        self._window = window
+        self._means = window.level_means(window.y)
 
     def value(self, y: Floats) -> Floats:
         return y - self._means
@@ -40,51 +46,85 @@ class Means:
     def slope(self, y: Floats) -> Floats:
         return np.ones_like(y)
 
-    def terms(self, y: Floats) -> Floats:
-        return y[self._site.d] - self._site.y
+    def row_terms(self, y: Floats) -> Floats:
+        return y[self._window.d] - self._window.y
 
 
-class Distributions:
-    """Continuous distribution functions, which join the outcomes' quantiles by straight lines.
+class DistributionCurves:
+    """The nonseparable model's curves: each level's distribution function of the outcome.
 
-    They stand for equation 4.7, whose one bandwidth h₀ would blur the short tail of a skewed
-    outcome such as earnings.
+    They join weighted quantiles by straight lines. This replaces equation 4.7, whose one bandwidth
+    h₀ would blur the short tail of a skewed outcome such as earnings.
     """
 
-    def __init__(self, site: Site) -> None:
-        self._site, self._tables = site, []
-        for level in range(site.levels):
-            held = site.d == level
-            sample = (site.y[held], site.within[held]) if held.any() else (np.zeros(1), np.ones(1))
-            self._tables.append(_tabulate(*sample))
+    def __init__(self, window: LocalWindow) -> None:
+        self._window = window
+        self._tables = [_level_table(window, level) for level in range(window.n_levels)]
 
     def value(self, y: Floats) -> Floats:
-        return self._read(y, 0, 1)
+        return _interpolate(y, ((table.quantiles, table.probabilities) for table in self._tables))
 
     def inverse(self, value: Floats) -> Floats:
-        return self._read(value, 1, 0)
+        knots = ((table.probabilities, table.quantiles) for table in self._tables)
+        return _interpolate(value, knots)
 
     def slope(self, y: Floats) -> Floats:
-        return self._read(y, 0, 2)
+        return _interpolate(y, ((table.quantiles, table.densities) for table in self._tables))
 
-    def terms(self, y: Floats) -> Floats:
-        return (self._site.y <= y[self._site.d]).astype(np.float64)
-
-    def _read(self, at: Floats, source: int, target: int) -> Floats:
-        columns = (np.interp(at[..., d], t[source], t[target]) for d, t in enumerate(self._tables))
-        return np.stack(list(columns), axis=-1)
+    def row_terms(self, y: Floats) -> Floats:
+        return (self._window.y <= y[self._window.d]).astype(np.float64)
 
 
-def _tabulate(y: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
-    """Quantiles at evenly spaced normal scores, their shares, and the density at each."""
-    order, size = np.argsort(y), 1 / float(weights @ weights)
-    y, ranks = y[order], np.cumsum(weights[order]) - weights[order] / 2
-    tiny, edge = 1e-9 * (np.ptp(y) or abs(y[0]) or 1), ndtri(1 - 0.5 / (size + 1))
-    scores = np.linspace(-edge, edge, int(3 * size ** (1 / 3)))
-    low, shares, high = (
-        ndtr(np.clip(scores + s * size**-0.2, -edge, edge)) for s in (-1.2, 0, 1.2)
+class _QuantileTable(NamedTuple):
+    """A distribution function and its density, at some knots. Each field is (knots,)."""
+
+    quantiles: Floats
+    probabilities: Floats
+    densities: Floats
+
+
+def _interpolate(at: Floats, knots: Iterable[tuple[Floats, Floats]]) -> Floats:
+    """Interpolate (..., levels) values linearly, each level between its own knots (x, y)."""
+    columns = [np.interp(at[..., level], x, y) for level, (x, y) in enumerate(knots)]
+    return np.stack(columns, axis=-1)
+
+
+def _level_table(window: LocalWindow, level: int) -> _QuantileTable:
+    """One level's distribution. A level with no rows gets a point mass at zero."""
+    in_level = window.d == level
+    if not in_level.any():
+        return _tabulate(np.zeros(1), np.ones(1))
+    return _tabulate(window.y[in_level], window.level_weights[in_level])
+
+
+def _tabulate(y: Floats, weights: Floats) -> _QuantileTable:
+    """Tabulate a weighted sample at probabilities that are evenly spaced on the probit scale.
+
+    The density at a knot is a difference of probabilities over the difference of their quantiles.
+
+    Args:
+        y: (rows,)
+        weights: (rows,), summing to 1.
+    """
+    effective_size = 1 / float(weights @ weights)
+    order = np.argsort(y)
+    y = y[order]
+    midranks = np.cumsum(weights[order]) - weights[order] / 2
+    tiny = 1e-9 * (np.ptp(y) or abs(y[0]) or 1)
+
+    largest_probit = ndtri(1 - 0.5 / (effective_size + 1))
+    probits = np.linspace(-largest_probit, largest_probit, int(3 * effective_size ** (1 / 3)))
+    half_width = 1.2 * effective_size**-0.2
+    below, probabilities, above = (
+        ndtr(np.clip(probits + shift, -largest_probit, largest_probit))
+        for shift in (-half_width, 0, half_width)
     )
-    density = (high - low) / (np.interp(high, ranks, y) - np.interp(low, ranks, y) + tiny)
-    nodes = np.concatenate([y[:1], np.interp(shares, ranks, y), y[-1:]])
-    nodes += tiny * np.arange(len(nodes))  # ties must not make the function jump
-    return nodes, np.concatenate([[0], shares, [1]]), np.pad(density, 1, "edge")
+    spacings = np.interp(above, midranks, y) - np.interp(below, midranks, y) + tiny
+
+    quantiles = np.concatenate([y[:1], np.interp(probabilities, midranks, y), y[-1:]])
+    quantiles += tiny * np.arange(len(quantiles))  # ties must not make the function jump
+    return _QuantileTable(
+        quantiles=quantiles,
+        probabilities=np.concatenate([[0], probabilities, [1]]),
+        densities=np.pad((above - below) / spacings, 1, "edge"),
+    )

@@ -10,104 +10,150 @@ from scipy.stats import chi2_contingency
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import EstimationError
-from polarsqps.methods.matching_points.influence import Test
-from polarsqps.methods.matching_points.inputs import Study
-from polarsqps.methods.matching_points.points import FEWEST_OF_LEVEL, Miss, Point
-from polarsqps.methods.matching_points.system import Estimate, System
+from polarsqps.methods.matching_points.estimates import OutcomeEstimate
+from polarsqps.methods.matching_points.inputs import MatchingData
+from polarsqps.methods.matching_points.points import FailedMatch, MatchObstacle
+from polarsqps.methods.matching_points.search import FEWEST_ROWS_OF_LEVEL
+from polarsqps.methods.matching_points.system import EquationSystem
+from polarsqps.stats.wald import ChiSquaredTest
 
-SIZE = 0.05
+# The significance levels of the J-tests and the rank test, and of the instrument's relevance.
+TEST_SIZE = 0.05
+RELEVANCE_TEST_SIZE = 0.01
 
 
-def require_levels(study: Study, at: Floats, widths: Floats) -> None:
-    counts = np.sum([study.rows.near(at, z, widths).counts for z in study.rows.arms], axis=0)
-    if len(short := np.flatnonzero(counts < FEWEST_OF_LEVEL)):
+def require_levels(data: MatchingData, at: Floats, bandwidths: Floats) -> None:
+    """Raise an error unless every level of the treatment has enough rows near the point `at`."""
+    rows = data.rows
+    counts = np.sum([rows.window(at, z, bandwidths).level_counts for z in rows.z_codes], axis=0)
+    sparse = np.flatnonzero(counts < FEWEST_ROWS_OF_LEVEL)
+    if len(sparse):
         raise EstimationError(
-            f"Level {checks.listed(study.levels.gather(short))} of {study.levels.name!r} has no "
-            f"rows, or under {FEWEST_OF_LEVEL}, near {study.name(at)}. Raise bandwidth, choose "
-            "another point, or merge levels."
+            f"Level {checks.listed(data.levels.gather(sparse))} of {data.levels.name!r} has no "
+            f"rows, or under {FEWEST_ROWS_OF_LEVEL}, near {data.describe_point(at)}. Raise "
+            "bandwidth, choose another point, or merge levels."
         )
 
 
-def at_edge(study: Study, at: Floats, widths: Floats) -> list[str]:
-    room = np.minimum(at - study.rows.x.min(axis=1), study.rows.x.max(axis=1) - at)
-    note = (
-        "The point is near the edge of the data, so its window is one-sided and the estimates "
-        "describe rows further in. Choose another point, or lower bandwidth."
-    )
-    return [note] * bool((room < widths / 2).any())
-
-
-def missed(study: Study, misses: Sequence[Miss]) -> str:
-    covariates, z = checks.listed(study.covariates), study.arms.name
-    reasons: dict[str, list[str]] = {}
-    for miss in misses:
-        level = "" if miss.level < 0 else f" of level {study.levels[miss.level]!r}"
-        reason = {
-            "thin": f"too few rows{level} lie nearby. Raise bandwidth, or merge levels.",
-            "reach": f"the covariate is too weak, or the instrument too strong: no value of "
-            f"{covariates} offsets the change in {z!r}. Use a covariate that moves the treatment "
-            "more, or a point further inside the data.",
-            "shape": f"the covariate is too weak to match every level at once: no value of "
-            f"{covariates} gives all the propensity scores. Add a matching covariate.",
-        }[miss.reason]
-        pair = f"{study.arms[miss.z_from]!r} to {study.arms[miss.z_to]!r}"
-        reasons.setdefault(reason, []).append(pair)
-    return " ".join(
-        f"No matching point exists for {z!r} from {' or '.join(pairs)}, because {reason}"
-        for reason, pairs in reasons.items()
-    )
-
-
-def unidentified(study: Study, system: System, misses: Sequence[Miss]) -> str | None:
-    count, levels = len(system.equations), study.rows.levels
-    if count < levels:
-        why = missed(study, misses) or "Allow more steps, give more points, or merge levels."
-        return f"{count} equations cannot identify {levels} levels. {why}"
-    deficient = "The system is rank-deficient:"
-    if not system.rank_test().p_value < SIZE and _irrelevant(study, system):
+def identification_problem(
+    data: MatchingData, system: EquationSystem, failures: Sequence[FailedMatch]
+) -> str | None:
+    """Why the system does not identify the outcome function, or None if it does."""
+    n_equations, n_levels = len(system.equations), data.rows.n_levels
+    if n_equations < n_levels:
+        advice = "Allow more steps, give more points, or merge levels."
+        if failures:
+            advice = _describe_failures(data, failures)
+        return f"{n_equations} equations cannot identify {n_levels} levels. {advice}"
+    shows_full_rank = system.rank_test().p_value < TEST_SIZE
+    if not shows_full_rank and _instrument_is_irrelevant(data, system):
         return (
-            f"{deficient} the instrument {study.arms.name!r} does not move the treatment, here or "
-            "in the whole table. Use a stronger instrument."
+            f"The system is rank-deficient: the instrument {data.instrument_values.name!r} does "
+            "not move the treatment, here or in the whole table. Use a stronger instrument."
         )
-    if np.linalg.matrix_rank(system.shares, 1e-8) < levels:
+    if np.linalg.matrix_rank(system.propensities, 1e-8) < n_levels:
         return (
-            f"{deficient} the matching points repeat the same propensity scores, so the covariate "
-            "is too weak to separate the levels. Use another covariate, or merge levels."
+            "The system is rank-deficient: the matching points repeat the same propensity scores, "
+            "so the covariate is too weak to separate the levels. Use another covariate, or merge "
+            "levels."
         )
     return None
 
 
-def _irrelevant(study: Study, system: System) -> bool:
-    rows = study.rows
-    whole = [np.bincount(d, minlength=rows.levels) for d in np.split(rows.d, rows.starts[1:-1])]
-    here = [site.shares * site.size for (k, _), site in system.sites.items() if not k and site.size]
-    return all(chi2_contingency(table, False).pvalue > 0.01 for table in (whole, here))
-
-
-def doubts(
-    system: System, points: Sequence[Point], joint: Test, estimates: Sequence[Estimate]
+def specification_warnings(
+    system: EquationSystem, points_test: ChiSquaredTest, estimates: Sequence[OutcomeEstimate]
 ) -> list[str]:
-    """Where several tests ask one question, the least p-value is multiplied by their number."""
-
-    def least(tests: Sequence[Test]) -> float:
-        made = [test.p_value for test in tests if test.df]
-        return min(made, default=1.0) * max(len(made), 1)
-
-    found = []
-    if (p := min(least([joint]), least([point.test for point in points]))) < SIZE:
-        found.append(
-            f"The J-test rejects the matching points (p = {p:.2g}): they do not match every "
+    """Warnings from the J-tests of the points and of the outcome's equations, and the rank test."""
+    warnings = []
+    single_tests = [point.j_test for point in system.chain]
+    p_value = min(_bonferroni_p_value([points_test]), _bonferroni_p_value(single_tests))
+    if p_value < TEST_SIZE:
+        warnings.append(
+            f"The J-test rejects the matching points (p = {p_value:.2g}): they do not match every "
             'level\'s propensity score. See plot("points"), and add or change a covariate.'
         )
-    if (p := least([estimate.test for estimate in estimates])) < SIZE:
-        found.append(
-            f"The J-test rejects the outcome's equations (p = {p:.2g}): the instrument or the "
-            "covariate may not be exogenous here. Try another point, or a smaller bandwidth."
+    p_value = _bonferroni_p_value([estimate.j_test for estimate in estimates])
+    if p_value < TEST_SIZE:
+        warnings.append(
+            f"The J-test rejects the outcome's equations (p = {p_value:.2g}): the instrument or "
+            "the covariate may not be exogenous here. Try another point, or a smaller bandwidth."
         )
-    if (p := system.rank_test().p_value) >= SIZE:
-        found.append(
-            f"The levels are weakly identified (rank test p = {p:.2g}): the propensity scores "
-            "differ little between the equations, so intervals may mislead. Merge levels, or use "
-            "more rows or a stronger instrument."
+    p_value = system.rank_test().p_value
+    if p_value >= TEST_SIZE:
+        warnings.append(
+            f"The levels are weakly identified (rank test p = {p_value:.2g}): the propensity "
+            "scores differ little between the equations, so intervals may mislead. Merge levels, "
+            "or use more rows or a stronger instrument."
         )
-    return found
+    return warnings
+
+
+def support_warnings(
+    data: MatchingData, at: Floats, bandwidths: Floats, failures: Sequence[FailedMatch]
+) -> list[str]:
+    """Warnings that `at` is within half a bandwidth of the data's edge, or lacks some matches."""
+    warnings = []
+    distances = np.minimum(at - data.rows.x.min(axis=1), data.rows.x.max(axis=1) - at)
+    if (distances < bandwidths / 2).any():
+        warnings.append(
+            "The point is near the edge of the data, so its window is one-sided and the estimates "
+            "describe rows further in. Choose another point, or lower bandwidth."
+        )
+    if failures:
+        warnings.append(f"{_describe_failures(data, failures)} The other equations were used.")
+    return warnings
+
+
+def _bonferroni_p_value(tests: Sequence[ChiSquaredTest]) -> float:
+    """The least p-value times the number of tests that were made, or 1 if none was."""
+    p_values = [test.p_value for test in tests if test.df]
+    return min(p_values) * len(p_values) if p_values else 1.0
+
+
+def _instrument_is_irrelevant(data: MatchingData, system: EquationSystem) -> bool:
+    """Whether Pearson's test finds no link of instrument and treatment, overall or near x₀."""
+    rows = data.rows
+    overall = [
+        np.bincount(d, minlength=rows.n_levels) for d in np.split(rows.d, rows.z_starts[1:-1])
+    ]
+    local = [
+        window.propensities * window.effective_size
+        for window in system.windows_at_x0
+        if window.effective_size
+    ]
+    return all(
+        chi2_contingency(counts, correction=False).pvalue > RELEVANCE_TEST_SIZE
+        for counts in (overall, local)
+    )
+
+
+def _describe_failures(data: MatchingData, failures: Sequence[FailedMatch]) -> str:
+    """Name the pairs of instrument values that have no match, grouped by the reason."""
+    values = data.instrument_values
+    pairs_by_reason: dict[str, list[str]] = {}
+    for failure in failures:
+        pair = f"{values[failure.link.z_from]!r} to {values[failure.link.z_to]!r}"
+        pairs_by_reason.setdefault(_reason(data, failure), []).append(pair)
+    return " ".join(
+        f"No matching point exists for {values.name!r} from {' or '.join(pairs)}, because {reason}"
+        for reason, pairs in pairs_by_reason.items()
+    )
+
+
+def _reason(data: MatchingData, failure: FailedMatch) -> str:
+    covariates = checks.listed(data.covariates)
+    if failure.obstacle is MatchObstacle.OUT_OF_RANGE:
+        return (
+            f"the covariate is too weak, or the instrument too strong: no value of {covariates} "
+            f"offsets the change in {data.instrument_values.name!r}. Use a covariate that moves "
+            "the treatment more, or a point further inside the data."
+        )
+    if failure.obstacle is MatchObstacle.NO_JOINT_SOLUTION:
+        return (
+            f"the covariate is too weak to match every level at once: no value of {covariates} "
+            "gives all the propensity scores. Add a matching covariate."
+        )
+    rows = "rows"
+    if failure.sparse_level is not None:
+        rows = f"rows of level {data.levels[failure.sparse_level]!r}"
+    return f"too few {rows} lie nearby. Raise bandwidth, or merge levels."

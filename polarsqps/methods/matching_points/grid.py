@@ -11,72 +11,113 @@ import numpy as np
 from scipy import ndimage
 
 from polarsqps._utils.arrays import Flags, Floats
-from polarsqps.methods.matching_points.sites import Rows, Site
+from polarsqps.methods.matching_points.windows import CodedRows, LocalWindow
 from polarsqps.stats.smoothing import BIWEIGHT
 
-# Nodes along each covariate, by the number of covariates.
-NODES = {1: 500, 2: 120, 3: 40, 4: 18}
-# The share of rows beyond each end of the search, and the effective rows that a point needs.
-EDGE, FEWEST = 0.01, 15
+# The number of nodes along each covariate, by the number of covariates.
+NODES_PER_AXIS = {1: 500, 2: 120, 3: 40, 4: 18}
+# The share of rows beyond each end of the search.
+TAIL_SHARE = 0.01
+# The rows that a window needs for a point to be matched there. On the grid, effective rows count.
+FEWEST_ROWS_TO_MATCH = 15
 
 
 @dataclass(frozen=True)
-class Grid:
-    axes: list[Floats]
-    shares: Floats  # (instrument values, *nodes, levels)
-    sizes: Floats  # (instrument values, *nodes)
-    bounds: Floats  # (2, covariates), of the search
-    open: Flags  # (*nodes,): inside the bounds, with enough rows at every instrument value
+class PropensityGrid:
+    """Kernel estimates of the propensity scores at every node and instrument value."""
+
+    axes: list[Floats]  # the nodes along each covariate
+    propensities: Floats  # (instrument values, *nodes, levels)
+    effective_sizes: Floats  # (instrument values, *nodes)
+    bounds: Floats  # (2, covariates): the lower and upper ends of the search
+    searchable: Flags  # (*nodes,): inside the bounds, with enough rows at every instrument value
 
     @classmethod
-    def of(cls, rows: Rows, widths: Floats) -> Grid:
-        count, bounds = NODES[len(widths)], np.quantile(rows.x, [EDGE, 1 - EDGE], axis=1)
-        lows = np.maximum(bounds[0] - widths, rows.x.min(axis=1))
-        highs = np.minimum(bounds[1] + widths, rows.x.max(axis=1))
-        steps = (highs - lows) / (count - 1)
-        cells = np.rint((rows.x - lows[:, None]) / steps[:, None])
-        inside = ((cells >= 0) & (cells < count)).all(axis=0)
-        z = np.repeat(rows.arms, np.diff(rows.starts))
-        shape = (len(rows.arms), *[count] * len(widths), rows.levels)
-        places = z[inside], *cells[:, inside].astype(np.int64), rows.d[inside]
-        sums = np.bincount(np.ravel_multi_index(places, shape), minlength=np.prod(shape))
-        sums = sums.reshape(shape).astype(np.float64)
-        squares = sums.sum(axis=-1)
-        for axis, (step, width) in enumerate(zip(steps, widths, strict=True), 1):
-            reach = int(min(width / step, count))
-            taps = BIWEIGHT(np.arange(-reach, reach + 1) * step / width)
-            sums = ndimage.convolve1d(sums, taps, axis, mode="constant")
-            squares = ndimage.convolve1d(squares, taps**2, axis, mode="constant")
-        totals = np.maximum(sums.sum(axis=-1), 1e-150)
-        sizes = np.where(squares > 0, totals**2 / np.maximum(squares, 1e-300), 0)
-        axes = [np.linspace(low, high, count) for low, high in zip(lows, highs, strict=True)]
-        free = sizes.min(axis=0) >= FEWEST
-        for values, (low, high) in zip(np.ix_(*axes), bounds.T, strict=True):
-            free &= (values >= low) & (values <= high)
-        return cls(axes, sums / totals[..., None], sizes, bounds, free)
+    def estimate(cls, rows: CodedRows, bandwidths: Floats) -> PropensityGrid:
+        n_nodes = NODES_PER_AXIS[len(bandwidths)]
+        bounds = np.quantile(rows.x, [TAIL_SHARE, 1 - TAIL_SHARE], axis=1)
+        lows = np.maximum(bounds[0] - bandwidths, rows.x.min(axis=1))
+        highs = np.minimum(bounds[1] + bandwidths, rows.x.max(axis=1))
+        spacings = (highs - lows) / (n_nodes - 1)
+        axes = [np.linspace(low, high, n_nodes) for low, high in zip(lows, highs, strict=True)]
 
-    def starts(self, target: Site, z: int, rows: int) -> list[Floats]:
-        """A node in each cluster of near-solutions (appendix A.2), the best first.
+        counts = _bin_counts(rows, lows, spacings, n_nodes)
+        propensities, effective_sizes = _smooth_counts(counts, spacings, bandwidths)
+        searchable = effective_sizes.min(axis=0) >= FEWEST_ROWS_TO_MATCH
+        for nodes, (low, high) in zip(np.ix_(*axes), bounds.T, strict=True):
+            searchable &= (nodes >= low) & (nodes <= high)
+        return cls(
+            axes=axes,
+            propensities=propensities,
+            effective_sizes=effective_sizes,
+            bounds=bounds,
+            searchable=searchable,
+        )
 
-        A node is in a cluster if its χ² distance from the target is within 2 log n of the least.
-        Of nodes that fit alike, one with more rows is preferred.
+    def starting_points(self, target: LocalWindow, z: int, n_rows: int) -> list[Floats]:
+        """Nodes where the propensity scores at `z` are near those of `target`, the best first.
+
+        There is one for each connected cluster of near-solutions (appendix A.2). A node is a
+        near-solution if its χ² distance from the target is within 2 log n of the least. Of nodes
+        that fit alike, one with more rows is preferred.
         """
-        if not self.open.any():
+        if not self.searchable.any():
             return []
-        gaps = (self.shares[z] - target.shares) ** 2
-        noise = 1 / np.maximum(self.sizes[z], 1) + 1 / target.size
-        distance = (gaps / target.shares).sum(axis=-1) / noise
-        merit = gaps.sum(axis=-1) + 2 * noise * (1 - target.shares @ target.shares)
-        near = self.open & (distance <= distance[self.open].min() + 2 * np.log(rows))
-        labels, count = ndimage.label(near, np.ones([3] * near.ndim))
-        best = ndimage.minimum_position(merit, labels, range(1, count + 1))
+        wanted = target.propensities
+        squared_gaps = (self.propensities[z] - wanted) ** 2
+        noise = 1 / np.maximum(self.effective_sizes[z], 1) + 1 / target.effective_size
+        distance = (squared_gaps / wanted).sum(axis=-1) / noise
+        cutoff = distance[self.searchable].min() + 2 * np.log(n_rows)
+        near = self.searchable & (distance <= cutoff)
+        clusters, n_clusters = ndimage.label(near, np.ones([3] * near.ndim))
+
+        loss = squared_gaps.sum(axis=-1) + 2 * noise * (1 - wanted @ wanted)
+        best_nodes = ndimage.minimum_position(loss, clusters, range(1, n_clusters + 1))
         return [
-            np.array([axis[place] for axis, place in zip(self.axes, node, strict=True)])
-            for node in sorted(best, key=lambda node: merit[node])
+            np.array([axis[index] for axis, index in zip(self.axes, node, strict=True)])
+            for node in sorted(best_nodes, key=lambda node: loss[node])
         ]
 
-    def along(self, through: Floats, z: int) -> Floats:
-        """(nodes, levels): the scores along the first covariate, NaN outside the search."""
-        pairs = zip(self.axes[1:], through[1:], strict=True)
-        line = (slice(None), *(np.abs(axis - value).argmin() for axis, value in pairs))
-        return np.where(self.open[line][:, None], self.shares[z][line], np.nan)
+    def spans(self, propensities: Floats, z: int) -> bool:
+        """Whether each level's propensity score, taken alone, is within the range found at `z`."""
+        found = self.propensities[z][self.searchable]
+        in_range = (found.min(axis=0) <= propensities) & (propensities <= found.max(axis=0))
+        return bool(in_range.all())
+
+    def along_first_covariate(self, through: Floats, z: int) -> Floats:
+        """(nodes, levels): the propensity scores on a line of nodes, NaN outside the search.
+
+        The other covariates are held at the nodes nearest to the point `through`.
+        """
+        others = zip(self.axes[1:], through[1:], strict=True)
+        line = (slice(None), *(np.abs(axis - value).argmin() for axis, value in others))
+        return np.where(self.searchable[line][:, None], self.propensities[z][line], np.nan)
+
+
+def _bin_counts(rows: CodedRows, lows: Floats, spacings: Floats, n_nodes: int) -> Floats:
+    """(instrument values, *nodes, levels): the number of rows that are nearest to each node."""
+    nearest = np.rint((rows.x - lows[:, None]) / spacings[:, None])
+    inside = ((nearest >= 0) & (nearest < n_nodes)).all(axis=0)
+    z = np.repeat(rows.z_codes, np.diff(rows.z_starts))
+    shape = (len(rows.z_codes), *[n_nodes] * len(lows), rows.n_levels)
+    cells = z[inside], *nearest[:, inside].astype(np.int64), rows.d[inside]
+    counts = np.bincount(np.ravel_multi_index(cells, shape), minlength=np.prod(shape))
+    return counts.reshape(shape).astype(np.float64)
+
+
+def _smooth_counts(counts: Floats, spacings: Floats, bandwidths: Floats) -> tuple[Floats, Floats]:
+    """Convolve binned counts with the kernel, one covariate at a time.
+
+    Returns:
+        The propensity scores, shaped like `counts`, and the effective sizes (Σw)² / Σw², which
+        lack the last axis.
+    """
+    weights, squared_weights = counts, counts.sum(axis=-1)
+    for axis, (spacing, bandwidth) in enumerate(zip(spacings, bandwidths, strict=True), 1):
+        radius = int(min(bandwidth / spacing, counts.shape[axis]))
+        kernel = BIWEIGHT(np.arange(-radius, radius + 1) * spacing / bandwidth)
+        weights = ndimage.convolve1d(weights, kernel, axis, mode="constant")
+        squared_weights = ndimage.convolve1d(squared_weights, kernel**2, axis, mode="constant")
+    totals = np.maximum(weights.sum(axis=-1), 1e-150)
+    sizes = np.where(squared_weights > 0, totals**2 / np.maximum(squared_weights, 1e-300), 0)
+    return weights / totals[..., None], sizes

@@ -12,7 +12,8 @@ import polars as pl
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import ArgumentError
-from polarsqps.methods.matching_points import summary as report
+from polarsqps.methods.matching_points import plots
+from polarsqps.methods.matching_points.summary import MatchingFacts, MatchingNames, summary_page
 from polarsqps.report.page import Page
 from polarsqps.report.result import Result
 from polarsqps.stats.inference import normal_inference
@@ -22,31 +23,30 @@ from polarsqps.stats.inference import normal_inference
 class MatchingPointsResult(Result):
     """The outcome at each level of a treatment. Its constructor is not public."""
 
-    _keys: pl.DataFrame  # one row for each fit: the point, and the quantile if there is one
-    _levels: pl.Series
-    _values: Floats  # (fits, levels)
+    _keys: pl.DataFrame  # one row for each fit: the point x₀, and the quantile if there is one
+    _levels: pl.Series  # the treatment's values, under its name
+    _outcomes: Floats  # (fits, levels)
     _covariances: Floats  # (fits, levels, levels)
-    _facts: pl.DataFrame
+    _statistics: pl.DataFrame  # the columns of `glance()` that follow the keys
     _points: pl.DataFrame
-    _gaps: list[list[report.Gaps]]  # for each point, and each pair of instrument values
-    _used: int
-    _level: float
-    _names: tuple[str, str, str]  # the outcome, the treatment and the first covariate
-    _details: tuple[tuple[str, str], ...]
+    _gaps: list[list[plots.PropensityGaps]]  # for each x₀, and each pair of instrument values
+    _confidence_level: float
+    _names: MatchingNames
+    _facts: MatchingFacts
 
     @property
     def nobs(self) -> int:
         """The rows near some point or matching point."""
-        return self._used
+        return self._facts.n_used
 
     def tidy(self) -> pl.DataFrame:
         """One row for each point, quantile if the model is not separable, and level."""
-        places = list(range(len(self._levels)))
-        return self._table(np.eye(len(places)), level=places)
+        codes = list(range(len(self._levels)))
+        return self._contrast_table(np.eye(len(codes)), {"level": codes})
 
     def glance(self) -> pl.DataFrame:
         """One row for each point and quantile, with the tests, rows and bandwidths."""
-        return self._keys.hstack(self._facts)
+        return self._keys.hstack(self._statistics)
 
     def points(self) -> pl.DataFrame:
         """One row for each matching point and covariate, with the point's own J-test."""
@@ -61,9 +61,11 @@ class MatchingPointsResult(Result):
                 raise ArgumentError(f"reference must be one of the levels {checks.listed(levels)}.")
             base = levels.index(reference)
             pairs = [(other, base) for other in range(len(levels)) if other != base]
-        level, versus = map(list, zip(*pairs, strict=True))
-        picks = np.eye(len(levels))
-        return self._table(picks[level] - picks[versus], level=level, versus=versus)
+        level = [first for first, _ in pairs]
+        versus = [second for _, second in pairs]
+        identity = np.eye(len(levels))
+        contrasts = identity[level] - identity[versus]
+        return self._contrast_table(contrasts, {"level": level, "versus": versus})
 
     def vcov(self) -> Floats:
         """(rows of `glance()`, levels, levels): the covariance across the levels in each fit."""
@@ -77,16 +79,53 @@ class MatchingPointsResult(Result):
         Args:
             at: The point to draw, where the plot has room for one. By default, the first.
         """
-        return report.plot(self, checks.choice(kind, "kind", ("outcome", "points")), at, ax)
+        chosen_kind = checks.choice(kind, "kind", ("outcome", "points"))
+        points = self._keys.select(pl.exclude("quantile")).unique(maintain_order=True)
+        index = _find_point(points.rows(), at)
+        point, levels, names = points.row(index), self._levels, self._names
+        if chosen_kind == "points":
+            gaps = self._gaps[index]
+            return plots.plot_propensity_gaps(ax, gaps, at=point, levels=levels, names=names)
+        if "quantile" in self._keys:
+            rows = self.tidy().filter(**points.row(index, named=True))
+            return plots.plot_quantiles(ax, rows, at=point, levels=levels, names=names)
+        return plots.plot_means(ax, self.tidy(), levels, names)
 
-    def _table(self, contrasts: Floats, **labels: list[int]) -> pl.DataFrame:
-        variances = np.einsum("ca,fab,cb->fc", contrasts, self._covariances, contrasts)
-        estimates = (self._values @ contrasts.T).ravel()
-        keys = self._keys[np.repeat(np.arange(self._keys.height), len(contrasts))]
-        names = [self._levels.gather(v * self._keys.height).alias(k) for k, v in labels.items()]
-        return keys.hstack(names).hstack(
-            normal_inference(estimates, variances.ravel(), self._level)
-        )
+    def _contrast_table(self, contrasts: Floats, labels: dict[str, list[int]]) -> pl.DataFrame:
+        """Inference on linear combinations of the levels, with a row for each fit and contrast.
+
+        Args:
+            contrasts: (contrasts, levels)
+            labels: For each column of labels, the code of the level that each contrast shows.
+        """
+        n_fits = self._keys.height
+        estimates = (self._outcomes @ contrasts.T).ravel()
+        variances = np.einsum("ca,fab,cb->fc", contrasts, self._covariances, contrasts).ravel()
+        keys = self._keys[np.repeat(np.arange(n_fits), len(contrasts))]
+        label_columns = [
+            self._levels.gather(codes * n_fits).alias(name) for name, codes in labels.items()
+        ]
+        inference = normal_inference(estimates, variances, self._confidence_level)
+        return keys.hstack(label_columns).hstack(inference)
 
     def _page(self) -> Page:
-        return report.summary(self)
+        return summary_page(
+            effects=self.effects(reference=self._levels[0]),
+            tidy=self.tidy(),
+            glance=self.glance(),
+            points=self._points,
+            key_columns=self._keys.columns,
+            confidence_level=self._confidence_level,
+            names=self._names,
+            facts=self._facts,
+        )
+
+
+def _find_point(points: list[tuple[float, ...]], at: Any) -> int:
+    """The position of `at` among the points x₀ of a result. By default it is the first."""
+    if at is None:
+        return 0
+    wanted = tuple(checks.number_list(at, "at").tolist())
+    if wanted not in points:
+        raise ArgumentError(f"at must be a point of the fit, such as {list(points[0])}.")
+    return points.index(wanted)

@@ -1,95 +1,99 @@
-"""The summary and plots of `matching_points`."""
+"""The printed summary of `matching_points`."""
 
 from __future__ import annotations
 
-from itertools import cycle
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
+import polars as pl
 
-from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
-from polarsqps._utils.errors import ArgumentError
-from polarsqps.report.axes import axes, band, literal, whiskers
 from polarsqps.report.page import Page
 from polarsqps.report.text import cells, estimates
 
-if TYPE_CHECKING:
-    from polarsqps.methods.matching_points.result import MatchingPointsResult
+# The columns of `glance()` and of `points()` that are shown, with their headings.
+GLANCE_HEADINGS = {
+    "nobs": "rows nearby",
+    "equations": "equations",
+    "j_p_value": "J-test p",
+    "points_j_p_value": "points' J-test p",
+    "rank_p_value": "rank test p",
+}
+POINT_HEADINGS = {"estimate": "matching point", "std_error": "s.e.", "j_p_value": "J-test p"}
 
 
-class Gaps(NamedTuple):
-    """Propensity scores at one instrument value, less those of the point at another."""
+class MatchingNames(NamedTuple):
+    """The names of the variables that the summary and the plots mention."""
 
-    label: str
-    x: Floats
-    values: Floats  # (len(x), levels)
-    crossings: list[float]
+    outcome: str
+    treatment: str
+    first_covariate: str
 
 
-def summary(fit: MatchingPointsResult) -> Page:
-    (outcome, treatment, _), keys = fit._names, fit._keys.columns
-    tests = {
-        "nobs": "rows nearby",
-        "equations": "equations",
-        "j_p_value": "J-test p",
-        "points_j_p_value": "points' J-test p",
-        "rank_p_value": "rank test p",
-    }
+@dataclass(frozen=True)
+class MatchingFacts:
+    """What the summary lists under its tables."""
+
+    n_total: int
+    n_missing: int
+    n_used: int
+    formula: str
+    separable: bool
+    robust: bool
+    bandwidths: Floats
+    outcome_bandwidths: Floats
+    notes: tuple[str, ...]
+
+
+def summary_page(
+    *,
+    effects: pl.DataFrame,
+    tidy: pl.DataFrame,
+    glance: pl.DataFrame,
+    points: pl.DataFrame,
+    key_columns: list[str],
+    confidence_level: float,
+    names: MatchingNames,
+    facts: MatchingFacts,
+) -> Page:
+    """Lay out the frames that the result's methods of the same names return.
+
+    Args:
+        key_columns: The columns that identify a row of `glance`: x₀, and any quantile.
+    """
     tables = [
-        estimates(fit.effects(fit._levels[0]), fit._level, [*keys, "level", "versus"]),
-        estimates(fit.tidy(), fit._level, [*keys, "level"]),
-        cells(fit.glance(), keys, tests),
+        estimates(effects, confidence_level, [*key_columns, "level", "versus"]),
+        estimates(tidy, confidence_level, [*key_columns, "level"]),
+        cells(glance, key_columns, GLANCE_HEADINGS),
     ]
-    if fit._points.height:
-        labels = [*_place(fit), "step", "z_from", "z_to", "covariate"]
-        numbers = {"estimate": "matching point", "std_error": "s.e.", "j_p_value": "J-test p"}
-        tables.append(cells(fit._points, labels, numbers))
-    lead = f"Effects of {treatment} on {outcome}, and the outcome at each level"
-    return Page([lead], tables, fit._details)
+    if points.height:
+        at_columns = [name for name in key_columns if name != "quantile"]
+        labels = [*at_columns, "step", "z_from", "z_to", "covariate"]
+        tables.append(cells(points, labels, POINT_HEADINGS))
+    lead = f"Effects of {names.treatment} on {names.outcome}, and the outcome at each level"
+    return Page([lead], tables, _details(facts))
 
 
-def _place(fit: MatchingPointsResult) -> list[str]:
-    return [name for name in fit._keys.columns if name != "quantile"]
+def _details(facts: MatchingFacts) -> list[tuple[str, str]]:
+    n_outside = facts.n_total - facts.n_missing - facts.n_used
+    rows = (
+        f"{facts.n_total:,} total: {facts.n_used:,} used, {n_outside:,} outside the windows, "
+        f"{facts.n_missing:,} missing"
+    )
+    model = "separable" if facts.separable else "nonseparable"
+    covariance = "robust" if facts.robust else "asymptotic"
+    bandwidths = (
+        f"{_format_bandwidths(facts.bandwidths)} for propensity scores, "
+        f"{_format_bandwidths(facts.outcome_bandwidths)} for outcomes (biweight)"
+    )
+    return [
+        ("Rows", rows),
+        ("Formula", facts.formula),
+        ("Model", f"{model}, {covariance} covariance"),
+        ("Bandwidths", bandwidths),
+        *(("Note", note) for note in facts.notes),
+    ]
 
 
-def plot(fit: MatchingPointsResult, kind: str, at: Any, ax: Any) -> Any:
-    places = fit._keys.select(_place(fit)).unique(maintain_order=True).rows()
-    wanted = places[0] if at is None else tuple(checks.number_list(at, "at").tolist())
-    if wanted not in places:
-        raise ArgumentError(f"at must be a point of the fit, such as {list(places[0])}.")
-    ax, table, (outcome, treatment, covariate) = axes(ax), fit.tidy(), fit._names
-    labels = [literal(f"{treatment}: {level}") for level in fit._levels]
-    if kind == "points" or "quantile" in table:
-        ax.set_title("at " + ", ".join(f"{value:g}" for value in wanted), loc="left")
-    if kind == "points":
-        _crossings(ax, fit._gaps[places.index(wanted)], labels)
-        ax.set(xlabel=literal(covariate), ylabel="difference in propensity score")
-    elif "quantile" in table:
-        table = table.filter(**dict(zip(_place(fit), wanted, strict=True)))
-        for k, label in enumerate(labels):
-            rows = table.gather_every(len(labels), k)
-            band(ax, rows["quantile"].to_numpy(), rows, f"C{k}", label)
-            ax.lines[-1].set_marker("o")
-        ax.set(xlabel="quantile", ylabel=literal(outcome))
-    else:
-        x = np.array(places)[:, 0]
-        nudge = 0.02 * (np.ptp(x) or 1)
-        for k, label in enumerate(labels):
-            rows = table.gather_every(len(labels), k)
-            whiskers(ax, x + nudge * (k - (len(labels) - 1) / 2), rows, capsize=3, label=label)
-        ax.set(xlabel=literal(covariate), ylabel=literal(outcome), xticks=x)
-    ax.legend(frameon=False, fontsize="small")
-    return ax
-
-
-def _crossings(ax: Any, pairs: list[Gaps], labels: list[str]) -> None:
-    ax.axhline(0, color="0.5", linewidth=0.8)
-    for k, label in enumerate(labels):
-        ax.plot([], [], color=f"C{k}", label=label)
-    for gaps, style in zip(pairs, cycle(["-", "--", ":", "-."])):
-        for k, values in enumerate(gaps.values.T):
-            ax.plot(gaps.x, values, style, color=f"C{k}")
-        ax.plot([], [], style, color="0.3", label=literal(gaps.label))
-        for x in gaps.crossings:
-            ax.axvline(x, color="0.3", linestyle=style, linewidth=0.8)
+def _format_bandwidths(bandwidths: Floats) -> str:
+    return ", ".join(f"{bandwidth:.4g}" for bandwidth in bandwidths)

@@ -1,162 +1,230 @@
-"""The equations at a point and its matches (3.2, and 3.5 to 3.7), and their errors.
+"""The equations at x₀ and its matching points (3.2, and 3.5 to 3.7), and their sampling errors.
 
-Each says that a site's curves, averaged over the levels, equal zero or the quantile.
+Each equation belongs to one window. It says that the window's outcome curves, averaged over the
+levels with the propensity scores as weights, equal zero (separable model) or the quantile
+(nonseparable model). The unknowns, called `outcomes`, are the outcome function at x₀ for each
+level. Its values at the matching points follow from those.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.methods.matching_points.curves import Curves
-from polarsqps.methods.matching_points.influence import (
-    Influence,
-    Test,
-    j_test,
-    leftover,
-    whitener,
-)
-from polarsqps.methods.matching_points.points import FEWEST_OF_LEVEL, Matcher, Point
-from polarsqps.methods.matching_points.sites import Site
+from polarsqps.methods.matching_points.curves import OutcomeCurves
+from polarsqps.methods.matching_points.influence import Influence
+from polarsqps.methods.matching_points.points import ChainPoint, MatchLink, chain_links
+from polarsqps.methods.matching_points.search import FEWEST_ROWS_OF_LEVEL, MatchSearch
+from polarsqps.methods.matching_points.windows import LocalWindow
+from polarsqps.stats.wald import ChiSquaredTest
 
-FEWEST = 10
+FEWEST_ROWS_FOR_EQUATION = 10
 
-Key = tuple[int, int]  # a point's number and an instrument value
+WindowKey = tuple[int, int]  # a point's position in the chain, and an instrument value
+CurveFactory = Callable[[LocalWindow], OutcomeCurves]
+
+
+class _CarriedDerivatives(NamedTuple):
+    """The derivatives of the outcome function at one point of the chain. Each is (levels,)."""
+
+    by_outcomes: Floats  # with respect to the outcome function at x₀
+    by_curves: dict[WindowKey, Floats]  # with respect to each curve that links the point to x₀
+
+
+class _ShiftedSystems(NamedTuple):
+    """The system with one matching point moved each way along one covariate."""
+
+    back: EquationSystem
+    forth: EquationSystem
+    distance: float  # between the two positions, in propensity bandwidths
+
+    def slopes(self, outcomes: Floats) -> Floats:
+        """(equations,): the derivatives of the left sides with respect to the point's position."""
+        difference = self.forth.terms(outcomes) - self.back.terms(outcomes)
+        return difference.sum(axis=-1) / self.distance
 
 
 @dataclass(frozen=True)
-class Estimate:
-    values: Floats  # (levels,)
-    covariance: Floats
-    test: Test
+class EquationSystem:
+    """The equations for the outcome function at one x₀. `build_system` makes it."""
 
+    chain: list[ChainPoint]
+    windows: dict[WindowKey, LocalWindow]
+    curves: dict[WindowKey, OutcomeCurves]
+    equations: list[WindowKey]  # the windows that give an equation
+    # By the position of each estimated point, with an entry for each covariate.
+    shifts: dict[int, list[_ShiftedSystems]] = field(default_factory=dict)
 
-@dataclass(frozen=True)
-class System:
-    points: list[Point]
-    sites: dict[Key, Site]
-    curves: dict[Key, Curves]
-    equations: list[Key]
-    # For each estimated point and covariate: the system with the point moved a window back and
-    # forth (a shorter step would measure noise), and the distance between the two in units of h_x.
-    moved: dict[int, list[tuple[System, System, float]]]
-
-    @classmethod
-    def of(cls, matcher: Matcher, points: list[Point], kind: Callable[[Site], Curves]) -> System:
-        rows, widths = matcher.rows, matcher.outcome_widths
-
-        def around(k: int, x: Floats) -> dict[Key, Site]:
-            return {(k, z): rows.near(x, z, widths) for z in rows.arms}
-
-        sites = {key: s for k, point in enumerate(points) for key, s in around(k, point.x).items()}
-        new = [(k, z) for k, z in sites if z != points[k].z_to and len(sites[k, z].y) >= FEWEST]
-        system = cls(points, sites, {key: kind(site) for key, site in sites.items()}, new, {})
-
-        def shifted(k: int, step: Floats) -> System:
-            near = around(k, points[k].x + step)
-            fewest = {key: np.minimum(sites[key].counts, FEWEST_OF_LEVEL - 1) for key in near}
-            ends = [(k, points[k].z_to), *((k, p.z_from) for p in points if p.parent == k)]
-            if any((near[key].counts < fewest[key]).any() for key in ends) or any(
-                not len(near[key].y) for key in new if key in near
-            ):
-                return system
-            curves = {key: kind(site) for key, site in near.items()}
-            return replace(system, sites=sites | near, curves=system.curves | curves, moved={})
-
-        for k in (k for k, point in enumerate(points) if point.errors is not None):
-            system.moved[k] = []
-            for step, ratio in zip(np.diag(widths), widths / matcher.widths, strict=True):
-                back, forth = shifted(k, -step), shifted(k, step)
-                halves = (back is not system) + (forth is not system)
-                system.moved[k].append((back, forth, ratio * max(halves, 1)))
-        return system
+    @cached_property
+    def links(self) -> dict[int, MatchLink]:
+        return chain_links(self.chain)
 
     @property
-    def shares(self) -> Floats:
-        """(equations, levels), the paper's Π."""
-        return np.array([self.sites[key].shares for key in self.equations])
+    def propensities(self) -> Floats:
+        """(equations, levels): the paper's Π."""
+        return np.array([self.windows[key].propensities for key in self.equations])
 
-    def carried(self, values: Floats) -> list[Floats]:
-        """The outcome function at each point, given its values at the first: equations 2.6, 2.8."""
-        found = [values]
-        for k, point in enumerate(self.points[1:], 1):
-            common = self.curves[point.parent, point.z_from].value(found[point.parent])
-            found.append(self.curves[k, point.z_to].inverse(common))
-        return found
+    @property
+    def effective_sizes(self) -> Floats:
+        """(equations,)"""
+        return np.array([self.windows[key].effective_size for key in self.equations])
 
-    def terms(self, values: Floats) -> Floats:
-        """(..., equations, levels): their sum over the levels is each equation's left side."""
-        found = self.carried(values)
-        parts = [self.curves[k, z].value(found[k]) for k, z in self.equations]
-        return np.stack(parts, axis=-2) * self.shares
+    @property
+    def windows_at_x0(self) -> list[LocalWindow]:
+        return [window for (index, _), window in self.windows.items() if index == 0]
 
-    def linearise(self, values: Floats) -> tuple[Floats, Influence]:
-        """The equations' Jacobian, and their errors from the curves alone: the paper's Σ."""
-        found, size = self.carried(values), len(self.equations)
-        gains, chains = [np.ones(len(values))], [dict[Key, Floats]()]
-        for k, point in enumerate(self.points[1:], 1):
-            source, target = (point.parent, point.z_from), (k, point.z_to)
-            stretch = 1 / self.curves[target].slope(found[k])
-            ratio = stretch * self.curves[source].slope(found[point.parent])
-            chain = {key: ratio * part for key, part in chains[point.parent].items()}
-            chains.append({**chain, source: chain.get(source, 0) + stretch, target: -stretch})
-            gains.append(ratio * gains[point.parent])
-        jacobian = np.empty((size, len(values)))
-        loadings = {key: np.zeros((len(values), size)) for key in self.sites}
-        for e, (k, z) in enumerate(self.equations):
-            pull = self.sites[k, z].shares * self.curves[k, z].slope(found[k])
-            jacobian[e] = pull * gains[k]
-            loadings[k, z][:, e] += self.sites[k, z].shares
-            for key, part in chains[k].items():
-                loadings[key][:, e] += pull * part
-        return jacobian, Influence.total(
-            self.sites[key].mean_errors(self.curves[key].terms(found[key[0]]), loading)
-            for key, loading in loadings.items()
-            if loading.any()
-        )
+    def terms(self, outcomes: Floats) -> Floats:
+        """(..., equations, levels): each level's term in the equations, at (..., levels) values."""
+        carried = self._carry(outcomes)
+        values = [self.curves[index, z].value(carried[index]) for index, z in self.equations]
+        return np.stack(values, axis=-2) * self.propensities
 
-    def infer(self, values: Floats, target: float, root: Floats, robust: bool) -> Estimate:
-        """For the estimate that minimises |(equations - target) @ root|.
+    def left_sides(self, outcomes: Floats) -> Floats:
+        """(..., equations): the terms summed over the levels."""
+        return self.terms(outcomes).sum(axis=-1)
 
-        `robust` adds what vanishes in the paper's limit: the overlap of windows, and the errors of
-        the propensity scores and the matching points.
+    def linearise(self, outcomes: Floats) -> tuple[Floats, Influence]:
+        """Linearise the left sides at (levels,) outcomes.
+
+        Returns:
+            Their (equations, levels) Jacobian, and their influence through the outcome curves
+            alone, whose disjoint covariance is the paper's Σ.
         """
-        jacobian, errors = self.linearise(values)
-        noise = (errors + self._other_errors(values)).covariance() if robust else errors.apart()
-        noise, jacobian = root.T @ noise @ root, root.T @ jacobian
-        lengths = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
-        bread = np.linalg.pinv(jacobian / lengths, 1e-14) / lengths[:, None]
-        spare, misfit = leftover(jacobian), (self.terms(values).sum(axis=-1) - target) @ root
-        test = j_test(misfit @ spare, spare.T @ noise @ spare)
-        return Estimate(values, bread @ noise @ bread.T, test)
+        carried = self._carry(outcomes)
+        derivatives = self._carried_derivatives(carried)
+        n_equations, n_levels = len(self.equations), len(outcomes)
+        jacobian = np.empty((n_equations, n_levels))
+        # How an error in each level's curve of a window enters each equation.
+        loadings = {key: np.zeros((n_levels, n_equations)) for key in self.windows}
+        for equation, (index, z) in enumerate(self.equations):
+            propensities = self.windows[index, z].propensities
+            slopes = propensities * self.curves[index, z].slope(carried[index])
+            jacobian[equation] = slopes * derivatives[index].by_outcomes
+            loadings[index, z][:, equation] += propensities
+            for key, derivative in derivatives[index].by_curves.items():
+                loadings[key][:, equation] += slopes * derivative
+        parts = []
+        for (index, z), loading in loadings.items():
+            if loading.any():
+                row_terms = self.curves[index, z].row_terms(carried[index])
+                parts.append(self.windows[index, z].mean_influence(row_terms, loading))
+        return jacobian, Influence.total(parts)
 
-    def _other_errors(self, values: Floats) -> Influence:
-        found, picks = self.carried(values), np.eye(len(self.equations))
-        parts = [
-            self.sites[k, z].share_errors(np.outer(self.curves[k, z].value(found[k]), pick))
-            for (k, z), pick in zip(self.equations, picks, strict=True)
-        ]
-        for k, moves in self.moved.items():
-            slopes = [(b.terms(values) - a.terms(values)).sum(axis=-1) / gap for a, b, gap in moves]
-            parts.append((self.points[k].errors or Influence([])) @ np.array(slopes))
+    def first_stage_influence(self, outcomes: Floats) -> Influence:
+        """The left sides' influence through the estimated propensity scores and matching points."""
+        carried = self._carry(outcomes)
+        parts = []
+        for (index, z), selector in zip(self.equations, np.eye(len(self.equations)), strict=True):
+            loadings = np.outer(self.curves[index, z].value(carried[index]), selector)
+            parts.append(self.windows[index, z].propensity_influence(loadings))
+        for index, point in enumerate(self.chain):
+            if point.influence is not None:
+                slopes = np.array([shift.slopes(outcomes) for shift in self.shifts[index]])
+                parts.append(point.influence @ slopes)
         return Influence.total(parts)
 
-    def rank_test(self) -> Test:
-        """That Π lacks full rank, by the least canonical correlation of level and equation."""
-        shares, sizes = self.shares, np.array([self.sites[key].size for key in self.equations])
-        mean = sizes @ shares / sizes.sum()
-        table = np.sqrt(sizes)[:, None] * (shares - mean) / np.sqrt(mean)
-        least = np.linalg.svd(table, compute_uv=False)[len(mean) - 2]
-        return Test(float(least**2), len(sizes) - len(mean) + 1)
+    def rank_test(self) -> ChiSquaredTest:
+        """Test the null hypothesis that Π lacks full rank, so that the levels are not identified.
+
+        The statistic is n times the least squared canonical correlation of level and equation.
+        """
+        propensities, sizes = self.propensities, self.effective_sizes
+        n_equations, n_levels = propensities.shape
+        pooled = sizes @ propensities / sizes.sum()
+        residuals = np.sqrt(sizes)[:, None] * (propensities - pooled) / np.sqrt(pooled)
+        # Centring removes one dimension, so full rank leaves levels - 1 singular values.
+        least = np.linalg.svd(residuals, compute_uv=False)[n_levels - 2]
+        return ChiSquaredTest(float(least**2), n_equations - n_levels + 1)
+
+    def _carry(self, outcomes: Floats) -> list[Floats]:
+        """The outcome function at each point of the chain, given it at x₀ (equations 2.6, 2.8)."""
+        carried = [outcomes]
+        for index, link in self.links.items():
+            common_value = self.curves[link.parent, link.z_from].value(carried[link.parent])
+            carried.append(self.curves[index, link.z_to].inverse(common_value))
+        return carried
+
+    def _carried_derivatives(self, carried: list[Floats]) -> list[_CarriedDerivatives]:
+        """Differentiate `_carry` at its result, by the chain rule along the links."""
+        derivatives = [_CarriedDerivatives(np.ones(len(carried[0])), {})]
+        for index, link in self.links.items():
+            source, target = (link.parent, link.z_from), (index, link.z_to)
+            inverse_slope = 1 / self.curves[target].slope(carried[index])
+            by_parent = inverse_slope * self.curves[source].slope(carried[link.parent])
+            parent = derivatives[link.parent]
+            by_curves = {key: by_parent * part for key, part in parent.by_curves.items()}
+            by_curves[source] = by_curves.get(source, 0) + inverse_slope
+            by_curves[target] = -inverse_slope
+            derivatives.append(_CarriedDerivatives(by_parent * parent.by_outcomes, by_curves))
+        return derivatives
 
 
-def separable(system: System, robust: bool) -> Estimate:
-    """Equation 4.3 with the optimal weights, which do not depend on the estimate."""
-    start = np.mean([system.sites[key].y.mean() for key in system.equations]) + 0 * system.shares[0]
-    jacobian, errors = system.linearise(start)
-    root = whitener(errors.apart())
-    step = np.linalg.lstsq(root.T @ jacobian, system.terms(start).sum(axis=-1) @ root)[0]
-    return system.infer(start - step, 0.0, root, robust)
+def build_system(
+    search: MatchSearch, chain: list[ChainPoint], make_curves: CurveFactory
+) -> EquationSystem:
+    """Set up an equation for each window of the chain that has enough rows.
+
+    A window that matches its parent's gives none, because it would repeat the parent's equation.
+    """
+    windows: dict[WindowKey, LocalWindow] = {}
+    for index, point in enumerate(chain):
+        windows |= _windows_at(search, index, point.x)
+    equations = [
+        (index, z)
+        for (index, z), window in windows.items()
+        if not chain[index].is_matched_at(z) and window.n_rows >= FEWEST_ROWS_FOR_EQUATION
+    ]
+    curves = {key: make_curves(window) for key, window in windows.items()}
+    system = EquationSystem(chain, windows, curves, equations)
+    shifts = {
+        index: _shift_point(system, search, index, make_curves)
+        for index, point in enumerate(chain)
+        if point.influence is not None
+    }
+    return replace(system, shifts=shifts)
+
+
+def _windows_at(search: MatchSearch, index: int, x: Floats) -> dict[WindowKey, LocalWindow]:
+    rows = search.rows
+    return {(index, z): rows.window(x, z, search.outcome_bandwidths) for z in rows.z_codes}
+
+
+def _shift_point(
+    system: EquationSystem, search: MatchSearch, index: int, make_curves: CurveFactory
+) -> list[_ShiftedSystems]:
+    """Move one point an outcome bandwidth each way, along each covariate in turn.
+
+    A shorter step would measure noise. Where one side has too few rows, the point stays put on
+    that side, and the difference is one-sided.
+    """
+
+    def moved_by(step: Floats) -> EquationSystem | None:
+        windows = _windows_at(search, index, system.chain[index].x + step)
+        if not _can_replace(system, index, windows):
+            return None
+        curves = {key: make_curves(window) for key, window in windows.items()}
+        return replace(system, windows=system.windows | windows, curves=system.curves | curves)
+
+    shifts = []
+    lengths = search.outcome_bandwidths / search.bandwidths
+    for step, length in zip(np.diag(search.outcome_bandwidths), lengths, strict=True):
+        back, forth = moved_by(-step), moved_by(step)
+        distance = length if back is None or forth is None else 2 * length
+        shifts.append(_ShiftedSystems(back or system, forth or system, distance))
+    return shifts
+
+
+def _can_replace(system: EquationSystem, index: int, windows: dict[WindowKey, LocalWindow]) -> bool:
+    """Whether new windows for one point have the rows that its links and equations need."""
+    linked_values = [system.links[index].z_to]
+    linked_values += [link.z_from for link in system.links.values() if link.parent == index]
+    for z in linked_values:
+        needed = np.minimum(system.windows[index, z].level_counts, FEWEST_ROWS_OF_LEVEL - 1)
+        if (windows[index, z].level_counts < needed).any():
+            return False
+    return all(windows[key].n_rows > 0 for key in system.equations if key in windows)
