@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.methods.thresholds.first_step import Sorted, fewest_rows
+from polarsqps.methods.thresholds.first_step import SortedRows, fewest_rows
 from polarsqps.stats.smoothing import Kernel
 
 # Their C_K, for kernels on [-1, 1].
 CONSTANTS = {"triangular": 3.4375, "uniform": 2.7019, "epanechnikov": 3.1999}
 
 
-def default_widths(rows: Sorted, room: Floats, order: int, shape: Kernel) -> Floats:
+def default_bandwidths(rows: SortedRows, room: Floats, order: int, shape: Kernel) -> Floats:
     """The rule's bandwidth, widened where it holds too few scores, and at most `room`."""
     widths, (fewest, distinct) = np.where(np.isfinite(room), room, 1.0), fewest_rows(order)
     for j, (start, middle, stop) in enumerate(rows.spans.tolist()):

@@ -13,7 +13,7 @@ from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import ArgumentError, DataError, FormulaError
 from polarsqps.formula.roles import Coding, ParsedFormula, Terms, parse_list
-from polarsqps.methods.thresholds.policy import Points
+from polarsqps.methods.thresholds.policy import PolicyPoints
 from polarsqps.sources.whole_columns import numbers
 
 
@@ -35,7 +35,7 @@ def parse_basis(
 
 
 @dataclass(frozen=True)
-class Basis:
+class DoseBasis:
     """Terms without the dose cancel from every effect, and are left out."""
 
     coding: Coding
@@ -47,7 +47,7 @@ class Basis:
     @classmethod
     def learn(
         cls, terms: Terms, roles: ParsedFormula, rows: pl.DataFrame
-    ) -> tuple[Basis, list[Floats]]:
+    ) -> tuple[DoseBasis, list[Floats]]:
         """The basis, and as responses the dose and each of its columns."""
         (dose,), (score,) = roles.treatments.columns, roles.instruments.columns
         received = numbers(rows[dose], "the dose")
@@ -67,10 +67,10 @@ class Basis:
         return tuple(self.coding.names[place] for place in self.coding.using(self.dose))
 
     @property
-    def uses_score(self) -> bool:
+    def uses_running(self) -> bool:
         return self.score in self.coding.terms.columns
 
-    def __call__(self, points: Points) -> Floats:
+    def contrast(self, points: PolicyPoints) -> Floats:
         """W(c, d′) - W(c, d) at each point."""
         if points.dose is not None:
             change = self._at(points, points.dose + points.change) - self._at(points, points.dose)
@@ -88,6 +88,8 @@ class Basis:
         slope = (self._at(points, high) - self._at(points, low)) / (high - low)
         return slope * points.change[:, None]
 
-    def _at(self, points: Points, dose: Floats | float) -> Floats:
-        rows = pl.DataFrame({self.score: points.x, self.dose: dose + np.zeros(len(points.x))})
+    def _at(self, points: PolicyPoints, dose: Floats | float) -> Floats:
+        rows = pl.DataFrame(
+            {self.score: points.running, self.dose: dose + np.zeros(len(points.running))}
+        )
         return self.coding.apply(rows)[:, self.coding.using(self.dose)]

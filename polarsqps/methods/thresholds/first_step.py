@@ -18,11 +18,12 @@ from polarsqps.methods.thresholds.jumps import Jumps
 from polarsqps.stats.linalg import cholesky_solve, polynomial
 from polarsqps.stats.smoothing import Kernel
 
-NEIGHBOURS = 3
+MAX_ORDER = 4  # of the polynomials in either step
+NEIGHBOURS = 3  # for the nearest-neighbour residuals
 
 
 @dataclass(frozen=True)
-class Sorted:
+class SortedRows:
     x: Floats  # (rows,)
     responses: Floats  # (responses, rows)
     cutoffs: Floats  # (cutoffs,)
@@ -36,7 +37,7 @@ class FirstStep:
     fits: tuple[Jumps, Jumps]  # of the usable cutoffs: conventional and bias-corrected
 
 
-def first_step(rows: Sorted, widths: Floats, order: int, shape: Kernel) -> FirstStep:
+def first_step(rows: SortedRows, widths: Floats, order: int, shape: Kernel) -> FirstStep:
     fewest, closed = fewest_rows(order), not shape.outer
     windows, usable = _windows(rows.x, rows.cutoffs, widths, rows.spans, fewest, closed)
     residuals = np.empty_like(rows.responses)

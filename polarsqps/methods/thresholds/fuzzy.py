@@ -10,37 +10,39 @@ import numpy as np
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import EstimationError
-from polarsqps.methods.thresholds.jumps import Jumps, Tridiagonal
-from polarsqps.methods.thresholds.policy import Evaluation, Points, Spread
+from polarsqps.methods.thresholds.jumps import Jumps, TridiagonalCovariance
+from polarsqps.methods.thresholds.policy import PolicyEffect, PolicyPoints, TargetPolicy
 
 MOST_ITERATIONS = 500
 
 
 @dataclass(frozen=True)
-class Coefficients:
+class BasisCoefficients:
     """θ, as a linear function of the outcome's jumps."""
 
     values: Floats  # (terms,)
     covariance: Floats  # (terms, terms)
     weights: Floats  # (terms, cutoffs)
     iterations: int
-    statistic: float  # of the overidentification test
-    drift: float  # the bias that noise in the basis's jumps leaves, in standard errors
+    j_statistic: float  # of the overidentification test
+    many_instruments_bias: (
+        float  # the bias that noise in the basis's jumps leaves, in standard errors
+    )
 
 
 @dataclass(frozen=True)
-class Fuzzy:
+class FuzzyFit:
     names: tuple[str, ...]
-    fits: tuple[Coefficients, Coefficients]
-    contrast: Callable[[Points], Floats]  # W(c, d′) - W(c, d), (points, terms)
-    uses_score: bool
+    fits: tuple[BasisCoefficients, BasisCoefficients]
+    contrast: Callable[[PolicyPoints], Floats]  # W(c, d′) - W(c, d), (points, terms)
+    uses_running: bool
 
-    def evaluate(self, policy: Points | Spread) -> list[Evaluation]:
+    def evaluate(self, policy: TargetPolicy) -> list[PolicyEffect]:
         """Equation 33, conventional and bias-corrected."""
-        points = policy.nodes(np.empty(0), np.inf)
+        points = policy.nodes()
         mean, along = points.mass @ self.contrast(points), self.contrast(policy.curve())
         return [
-            Evaluation(
+            PolicyEffect(
                 float(mean @ fit.values),
                 float(mean @ fit.covariance @ mean),
                 mean @ fit.weights,
@@ -52,7 +54,7 @@ class Fuzzy:
 
 def fit_fuzzy(
     fits: tuple[Jumps, Jumps], names: tuple[str, ...]
-) -> tuple[Coefficients, Coefficients]:
+) -> tuple[BasisCoefficients, BasisCoefficients]:
     """The error matrix of the conventional jumps includes their bias, which is estimated by their
     distance from the bias-corrected ones."""
     plain, corrected = fits
@@ -60,7 +62,7 @@ def fit_fuzzy(
     return _iterate(plain, bias, names), _iterate(corrected, 0 * bias, names)
 
 
-def _iterate(jumps: Jumps, bias: Floats, names: tuple[str, ...]) -> Coefficients:
+def _iterate(jumps: Jumps, bias: Floats, names: tuple[str, ...]) -> BasisCoefficients:
     outcome, basis = jumps.values[:, 0], jumps.values[:, 2:]
     count, size = basis.shape
     lengths = np.linalg.norm(basis, axis=0)
@@ -83,7 +85,9 @@ def _iterate(jumps: Jumps, bias: Floats, names: tuple[str, ...]) -> Coefficients
             residuals = (jumps.values @ mix)[:, None]
             statistic = np.vdot(residuals, _solve(errors, residuals)) if count > size else np.nan
             drift = _drift(jumps, mix, errors, covariance) if count > size else 0.0
-            return Coefficients(values, covariance, weights, iteration, float(statistic), drift)
+            return BasisCoefficients(
+                values, covariance, weights, iteration, float(statistic), drift
+            )
         lean = bias @ mix
         solved = _solve(errors, np.column_stack([frame, lean]))
         weighted, tilt = solved[:, :-1], solved[:, -1]
@@ -95,7 +99,7 @@ def _iterate(jumps: Jumps, bias: Floats, names: tuple[str, ...]) -> Coefficients
     )
 
 
-def _solve(errors: Tridiagonal, matrix: Floats) -> Floats:
+def _solve(errors: TridiagonalCovariance, matrix: Floats) -> Floats:
     from scipy.linalg import solveh_banded
 
     try:
@@ -111,7 +115,7 @@ def _solve(errors: Tridiagonal, matrix: Floats) -> Floats:
         ) from None
 
 
-def _drift(jumps: Jumps, mix: Floats, errors: Tridiagonal, covariance: Floats) -> float:
+def _drift(jumps: Jumps, mix: Floats, errors: TridiagonalCovariance, covariance: Floats) -> float:
     """The many-instruments bias of 2SLS, to first order, along its worst direction."""
     pull = ((jumps.own[:, 2:] @ mix) / errors.own[:, None]).sum(axis=0)
     return float(np.sqrt(max(pull @ covariance @ pull, 0)))

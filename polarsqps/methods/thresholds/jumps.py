@@ -8,9 +8,14 @@ import numpy as np
 
 from polarsqps._utils.arrays import Floats
 
+# The places of the responses. A sharp design has only the outcome.
+OUTCOME = 0
+DOSE = 1
+BASIS = slice(2, None)
+
 
 @dataclass(frozen=True)
-class Tridiagonal:
+class TridiagonalCovariance:
     """A covariance across cutoffs. Windows overlap their neighbours only."""
 
     own: Floats  # (cutoffs,)
@@ -38,15 +43,15 @@ class Jumps:
     own: Floats  # (cutoffs, responses, responses)
     shared: Floats  # (cutoffs - 1, responses, responses), symmetric in the last two
 
-    def covariance(self, mix: Floats) -> Tridiagonal:
+    def covariance(self, mix: Floats) -> TridiagonalCovariance:
         """Of a combination of the responses: one for all cutoffs, or one for each."""
         mix = np.broadcast_to(mix, self.values.shape)
-        return Tridiagonal(
+        return TridiagonalCovariance(
             np.maximum(np.einsum("ja,jab,jb->j", mix, self.own, mix), 0),
             np.einsum("ja,jab,jb->j", mix[:-1], self.shared, mix[1:]),
         )
 
-    def effects(self) -> tuple[Floats, Tridiagonal]:
+    def effects(self) -> tuple[Floats, TridiagonalCovariance]:
         """Each cutoff's jump, or in a fuzzy design its ratio to the jump in the dose."""
         if self.values.shape[1] == 1:
             return self.values[:, 0], self.covariance(np.ones(1))

@@ -14,76 +14,90 @@ MOST_KINKS = 600
 
 
 @dataclass(frozen=True)
-class Points:
-    x: Floats
+class PolicyPoints:
+    """A policy for a discrete distribution of the running variable. Every array is (points,)."""
+
+    running: Floats
     mass: Floats  # sums to 1
-    change: Floats
+    change: Floats  # of the dose, d′ - d
     dose: Floats | None  # before the change
 
-    def nodes(self, kinks: Floats, width: float) -> Points:
+    def nodes(self, kinks: Floats | None = None, bandwidth: float = np.inf) -> PolicyPoints:
+        """Return the nodes of the integral over the policy, which are the points themselves."""
         return self
 
-    def curve(self) -> Points:
+    def curve(self) -> PolicyPoints:
+        """Return the points at which the effect is reported, which are all of them."""
         return self
 
-    def thinned(self, most: int) -> Points:
-        """Evenly spaced quantiles of the points, which stand for them in a search."""
-        if len(self.x) <= most:
+    def thinned(self, most: int) -> PolicyPoints:
+        """Take evenly spaced quantiles of the points, to stand for them in a bandwidth search."""
+        if len(self.running) <= most:
             return self
-        order = np.argsort(self.x, kind="stable")
+        order = np.argsort(self.running, kind="stable")
         taken = order[np.searchsorted(np.cumsum(self.mass[order]), (np.arange(most) + 0.5) / most)]
         dose = None if self.dose is None else self.dose[taken]
-        return Points(self.x[taken], np.full(most, 1 / most), self.change[taken], dose)
+        return PolicyPoints(self.running[taken], np.full(most, 1 / most), self.change[taken], dose)
 
     def coordinates(self, general: bool) -> Floats:
-        """(points, 1) for c, or (points, 3) for c, d and d′."""
+        """Return (points, 3) of c, d and d′ for the general form, and otherwise (points, 1) of c."""
         if general and self.dose is not None:
-            return np.column_stack([self.x, self.dose, self.dose + self.change])
-        return self.x[:, None].copy()
+            return np.column_stack([self.running, self.dose, self.dose + self.change])
+        return self.running[:, None].copy()
 
 
 @dataclass(frozen=True)
-class Spread:
-    """One change of dose, for a continuous distribution of scores."""
+class PolicyDensity:
+    """One change of dose, for a continuous distribution of the running variable."""
 
     low: float
     high: float
     pdf: Callable[[Floats], Floats]
     cdf: Callable[[Floats], Floats]
-    change: float
-    dose: float | None
+    change: float  # of the dose, d′ - d
+    dose: float | None  # before the change
 
-    def nodes(self, kinks: Floats, width: float) -> Points:
-        """Gauss–Legendre nodes between the integrand's kinks. Where there are too many kinks for
-        each to matter, the pieces are a small part of `width`, the scale on which it bends."""
+    def nodes(self, kinks: Floats | None = None, bandwidth: float = np.inf) -> PolicyPoints:
+        """Place Gauss–Legendre nodes between the integrand's kinks.
+
+        Where there are too many kinks for each to matter, the pieces are a small part of
+        `bandwidth`, the scale on which the integrand bends.
+        """
         length = self.high - self.low
-        kinks = kinks[(kinks > self.low) & (kinks < self.high)]
+        kinks = np.empty(0) if kinks is None else kinks[(kinks > self.low) & (kinks < self.high)]
         pieces = 32
         if len(kinks) > MOST_KINKS:
-            kinks, pieces = kinks[:0], int(np.clip(16 * length / width, 64, 20_000))
+            kinks = np.empty(0)
+            pieces = int(np.clip(16 * length / bandwidth, 64, 20_000))
         edges = np.unique(np.concatenate([kinks, np.linspace(self.low, self.high, pieces + 1)]))
         edges = edges[np.diff(edges, prepend=-np.inf) > 1e-7 * length]
-        places, weights = np.polynomial.legendre.leggauss(4)
-        x = edges[:-1, None] + np.diff(edges)[:, None] * (places + 1) / 2
-        mass = weights * self.pdf(x)
+        roots, weights = np.polynomial.legendre.leggauss(4)
+        running = edges[:-1, None] + np.diff(edges)[:, None] * (roots + 1) / 2
+        mass = weights * self.pdf(running)
         # Each piece gets its exact probability, which matters where the density is unbounded.
         mass *= (np.diff(self.cdf(edges)) / np.maximum(mass.sum(axis=1), 1e-300))[:, None]
-        return self._points(x[mass > 0], mass[mass > 0] / mass[mass > 0].sum())
+        positive = mass > 0
+        return self._points(running[positive], mass[positive] / mass[positive].sum())
 
-    def curve(self) -> Points:
-        x = self.low + (self.high - self.low) * (np.arange(CURVE_POINTS) + 0.5) / CURVE_POINTS
-        return self._points(x, np.full(CURVE_POINTS, 1 / CURVE_POINTS))
+    def curve(self) -> PolicyPoints:
+        """Return the evenly spaced points at which the effect is reported."""
+        running = self.low + (self.high - self.low) * (np.arange(CURVE_POINTS) + 0.5) / CURVE_POINTS
+        return self._points(running, np.full(CURVE_POINTS, 1 / CURVE_POINTS))
 
-    def thinned(self, most: int) -> Spread:
+    def thinned(self, most: int) -> PolicyDensity:
+        """Return the policy itself, since a density has no points to thin."""
         return self
 
-    def _points(self, x: Floats, mass: Floats) -> Points:
-        dose = None if self.dose is None else np.full(len(x), self.dose)
-        return Points(x, mass, np.full(len(x), self.change), dose)
+    def _points(self, running: Floats, mass: Floats) -> PolicyPoints:
+        dose = None if self.dose is None else np.full(len(running), self.dose)
+        return PolicyPoints(running, mass, np.full(len(running), self.change), dose)
+
+
+TargetPolicy = PolicyPoints | PolicyDensity
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class PolicyEffect:
     """A policy's effect as a weighted sum of the outcome's jumps."""
 
     estimate: float

@@ -4,113 +4,82 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
-import numpy as np
 import polars as pl
 
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import ArgumentError
-from polarsqps.methods.thresholds import summary as report
+from polarsqps.methods.thresholds.average import run_average
+from polarsqps.methods.thresholds.plots import plot_average, plot_jumps
+from polarsqps.methods.thresholds.record import AverageRecord, ThresholdsRecord, coefficient_table
+from polarsqps.methods.thresholds.summary import average_page, thresholds_page
 from polarsqps.report.page import Page
 from polarsqps.report.result import Result
-from polarsqps.stats.inference import normal_inference
-
-if TYPE_CHECKING:
-    from polarsqps.methods.thresholds.fuzzy import Fuzzy
-    from polarsqps.methods.thresholds.jumps import Jumps
-    from polarsqps.methods.thresholds.schedule import Schedule
-    from polarsqps.stats.smoothing import Kernel
-
-TERMS = ("conventional", "bias_corrected")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AverageEffect(Result):
     """An average of effects across cutoffs. Its constructor is not public."""
 
-    _terms: pl.DataFrame
-    _facts: pl.DataFrame
-    _weights: pl.DataFrame
-    _curve: pl.DataFrame
-    _jumps: pl.DataFrame | None  # the cutoffs' own effects, where they are on the curve's scale
-    _smooth: bool  # whether the curve is a function of the score alone
-    _names: tuple[str, str]  # the outcome and the score
-    _level: float
-    _title: str
-    _details: tuple[tuple[str, str], ...]
+    _record: AverageRecord
 
     def tidy(self) -> pl.DataFrame:
         """The terms `conventional` and `bias_corrected`. Report the latter's interval."""
-        return self._terms.clone()
+        return self._record.tidy.clone()
 
     def glance(self) -> pl.DataFrame:
         """One row: the form of the effect, and the second step's bandwidth and order."""
-        return self._facts.clone()
+        return self._record.glance.clone()
 
     def weights(self) -> pl.DataFrame:
         """Each cutoff's weight in each term: the correction weights Δ."""
-        return self._weights.clone()
+        return self._record.weights.clone()
 
     def curve(self) -> pl.DataFrame:
-        """The effect of the policy at each score, for each term."""
-        return self._curve.clone()
+        """The effect of the policy at each value of the running variable, for each term."""
+        return self._record.curve.clone()
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the jumps, and the bias-corrected curve with its band. Return the axes."""
-        return report.plot_average(self, ax)
+        return plot_average(self._record, ax)
 
     def _page(self) -> Page:
-        return report.average_summary(self)
+        return average_page(self._record)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ThresholdsResult(Result):
     """The effect at each cutoff of a schedule. Its constructor is not public."""
 
-    _terms: pl.DataFrame
-    _facts: pl.DataFrame
-    _dropped: pl.DataFrame
-    _schedule: Schedule  # of the usable cutoffs
-    _fits: tuple[Jumps, Jumps]
-    _fuzzy: Fuzzy | None
-    _kernel: Kernel
-    _level: float
-    _names: tuple[str, str]  # the outcome and the score
-    _details: tuple[tuple[str, str], ...]
+    _record: ThresholdsRecord
 
     @property
     def nobs(self) -> int:
         """The rows inside a usable cutoff's window."""
-        return int(self._facts["nobs"][0])
+        return int(self._record.glance["nobs"][0])
 
     def tidy(self) -> pl.DataFrame:
         """One row for each usable cutoff, sorted by group and cutoff."""
-        return self._terms.clone()
+        return self._record.tidy.clone()
 
     def glance(self) -> pl.DataFrame:
         """One row, which accounts for every row of the table and every cutoff."""
-        return self._facts.clone()
+        return self._record.glance.clone()
 
     def dropped(self) -> pl.DataFrame:
         """The cutoffs with too few rows on a side."""
-        return self._dropped.clone()
+        return self._record.dropped.clone()
 
     def vcov(self, *, bias_corrected: bool = False) -> Floats:
         """The covariance of the cutoffs' effects, in `tidy()`'s order."""
-        return self._fits[bool(bias_corrected)].effects()[1].dense()
+        return self._record.fits[bool(bias_corrected)].effects()[1].dense()
 
     def coefficients(self) -> pl.DataFrame:
         """In a fuzzy design, the coefficients θ of the basis, conventional and bias-corrected."""
-        if self._fuzzy is None:
+        if self._record.fuzzy is None:
             raise ArgumentError('Only a fuzzy fit has coefficients. Write "y ~ [d ~ x]".')
-        names = pl.Series("basis", self._fuzzy.names)
-        return pl.concat(
-            normal_inference(fit.values, np.diag(fit.covariance), self._level).select(
-                pl.lit(term).alias("term"), names, pl.all()
-            )
-            for term, fit in zip(TERMS, self._fuzzy.fits, strict=True)
-        )
+        return coefficient_table(self._record.fuzzy, self._record.level)
 
     def average(self, weights: Sequence[float] | str | None = None) -> AverageEffect:
         """Average the cutoffs' effects (Bertanha, 2020, section 3.1).
@@ -119,9 +88,7 @@ class ThresholdsResult(Result):
             weights: A column of the schedule or of `tidy()`, or a number for each row of `tidy()`.
                 They are scaled to sum to 1. By default they are equal.
         """
-        from polarsqps.methods.thresholds.effects import run_average
-
-        return run_average(self, weights)
+        return AverageEffect(run_average(self._record, weights))
 
     def ate(
         self,
@@ -136,24 +103,34 @@ class ThresholdsResult(Result):
         """Estimate the average effect of a new policy (sections 3.2 and 4).
 
         Args:
-            over: The scores that it reaches: an interval `(low, high)`, a frozen scipy
-                distribution, or a frame of `cutoff` and optionally `weight`, and `dose_change` or
-                `dose_below` and `dose_above`. By default, the range of the cutoffs.
+            over: The values of the running variable that it reaches: an interval `(low, high)`, a
+                frozen scipy distribution, or a frame of `cutoff` and optionally `weight`, and
+                `dose_change` or `dose_below` and `dose_above`. By default, the cutoffs' range.
             dose_change: What it adds to the dose, d′ - d.
             bandwidth: h₂. By default, the one with the least estimated MSE. The general form also
-                takes three, for the score, the dose before and the dose after.
+                takes three, for the running variable, the dose before and the dose after.
             order: The order ρ₂ of the polynomials across cutoffs. Bias correction adds one.
             form: The effect as φ(c) ("cutoff"), φ(c)(d′ - d) ("linear") or β(c, d, d′)
                 ("general"). By default, the last that the schedule and the policy have doses for.
             dose: The dose before the change, d.
         """
-        from polarsqps.methods.thresholds.effects import run_ate
+        # This import loads numba, which `import polarsqps` must not.
+        from polarsqps.methods.thresholds.ate import run_ate
 
-        return run_ate(self, over, dose_change, bandwidth, order, form, dose)
+        record = run_ate(
+            self._record,
+            over=over,
+            dose_change=dose_change,
+            bandwidth=bandwidth,
+            order=order,
+            form=form,
+            dose=dose,
+        )
+        return AverageEffect(record)
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw each cutoff's effect with its interval, and return the axes."""
-        return report.plot_jumps(self, ax)
+        return plot_jumps(self._record, ax)
 
     def _page(self) -> Page:
-        return report.summary(self)
+        return thresholds_page(self._record)

@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import chdtrc
 
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats, Indices
-from polarsqps._utils.errors import (
-    ArgumentError,
-    DataError,
-    DiagnosticWarning,
-    EstimationError,
-    warn,
+from polarsqps._utils.errors import ArgumentError, DataError
+from polarsqps.formula.roles import ParsedFormula, Terms, parse_roles
+from polarsqps.methods.thresholds.bandwidth import default_bandwidths
+from polarsqps.methods.thresholds.basis import DoseBasis, parse_basis
+from polarsqps.methods.thresholds.diagnostics import (
+    FuzzyDiagnostics,
+    check_dropped_cutoffs,
+    check_forgotten_groups,
+    check_fuzzy_fit,
 )
-from polarsqps.formula.roles import parse_roles
-from polarsqps.methods.thresholds.bandwidth import default_widths
-from polarsqps.methods.thresholds.basis import Basis, parse_basis
-from polarsqps.methods.thresholds.first_step import FirstStep, fewest_rows, first_step
-from polarsqps.methods.thresholds.fuzzy import Fuzzy, fit_fuzzy
-from polarsqps.methods.thresholds.result import TERMS, ThresholdsResult
-from polarsqps.methods.thresholds.schedule import DOSES, Schedule, read_schedule
+from polarsqps.methods.thresholds.first_step import MAX_ORDER, FirstStep, SortedRows, first_step
+from polarsqps.methods.thresholds.fuzzy import FuzzyFit, fit_fuzzy
+from polarsqps.methods.thresholds.jumps import DOSE, OUTCOME
+from polarsqps.methods.thresholds.record import TERMS, ThresholdsRecord
+from polarsqps.methods.thresholds.result import ThresholdsResult
+from polarsqps.methods.thresholds.schedule import Schedule, read_schedule
 from polarsqps.methods.thresholds.sorting import sort_rows
 from polarsqps.report.result import one_row
 from polarsqps.sources.table import Table
@@ -32,9 +34,18 @@ from polarsqps.stats.inference import normal_inference
 from polarsqps.stats.smoothing import EPANECHNIKOV, TRIANGULAR, UNIFORM
 
 KERNELS = {kernel.name: kernel for kernel in (TRIANGULAR, UNIFORM, EPANECHNIKOV)}
-MAX_ORDER = 4
-WEAK = 10
-MOST_DRIFT = 0.5
+
+
+@dataclass(frozen=True)
+class _ThresholdsSample:
+    """The table's complete rows, ready for the first step."""
+
+    rows: SortedRows
+    basis: DoseBasis | None  # in a fuzzy design
+    outcome: str
+    running: str
+    n_total: int
+    n_complete: int
 
 
 def run_thresholds(
@@ -49,162 +60,165 @@ def run_thresholds(
     level: Any,
     scope: dict[str, Any],
 ) -> ThresholdsResult:
-    order, level = checks.whole(order, "order", 0, MAX_ORDER), checks.level(level)
-    shape = KERNELS[checks.choice(kernel, "kernel", KERNELS)]
-    roles = parse_roles(formula, '"y ~ x" or "y ~ [d ~ x]"', table.schema, scope)
-    sizes = tuple(map(len, (roles.plain, roles.treatments, roles.instruments, roles.covariates)))
-    roles.require(sizes in ((1, 0, 0, 0), (0, 1, 1, 0)), "one score, and one dose at most")
-    if basis is not None and not roles.treatments:
-        raise ArgumentError('basis is for a fuzzy design. Name the dose received: "y ~ [d ~ x]".')
-    terms = parse_basis(basis, roles, table.schema, scope) if roles.treatments else None
+    """Check the arguments of `.qps.thresholds`, read the rows, and fit the jump at each cutoff."""
+    order = checks.whole(order, "order", 0, MAX_ORDER)
+    level = checks.level(level)
+    kernel = KERNELS[checks.choice(kernel, "kernel", KERNELS)]
+    roles, basis_terms = _parse_formula(table, formula, basis, scope)
     by = checks.names(by, "by")
     checks.require_columns(by, table.schema, "by")
     schedule = read_schedule(schedule, by)
-    widths = None if bandwidth is None else schedule.widths(bandwidth)
+    bandwidths = None if bandwidth is None else schedule.read_bandwidths(bandwidth)
 
-    rows = read_columns(table, [*roles.columns, *by])
-    total = rows.height
-    outcome, score = roles.outcome.series(rows), (roles.plain or roles.instruments).series(rows)
-    whole = complete([outcome, score, *rows])
-    if not whole.all():
-        rows, outcome, score = rows.filter(whole), outcome.filter(whole), score.filter(whole)
-    responses, coded = [numbers(outcome, "the outcome")], None
-    if terms is not None:
-        coded, columns = Basis.learn(terms, roles, rows)
+    sample = _read_sample(table, roles, basis_terms, schedule)
+    if bandwidths is None:
+        bandwidths = default_bandwidths(sample.rows, schedule.widest_bandwidths(), order, kernel)
+    step = first_step(sample.rows, bandwidths, order, kernel)
+    notes = check_forgotten_groups(schedule, unused=set(table.schema) - {*roles.columns, *by})
+    notes += check_dropped_cutoffs(schedule, step, order)
+
+    glance = _glance(sample, step, order, kernel.name)
+    estimates = _estimate_table(step, level)
+    fuzzy = None
+    if sample.basis is not None:
+        fuzzy = FuzzyFit(
+            names=sample.basis.names,
+            fits=fit_fuzzy(step.fits, sample.basis.names),
+            contrast=sample.basis.contrast,
+            uses_running=sample.basis.uses_running,
+        )
+        diagnostics = check_fuzzy_fit(step.fits[0], fuzzy)
+        notes += diagnostics.notes
+        glance = glance.hstack(_fuzzy_glance(fuzzy, diagnostics))
+
+    windows = _window_table(step, bandwidths)
+    if clash := set(by) & {"cutoff", *TERMS, *estimates.columns, *windows.columns}:
+        raise DataError(f"The result has its own column {clash.pop()!r}. Rename that column of by.")
+    usable = schedule.take(step.usable)
+    record = ThresholdsRecord(
+        tidy=usable.keys.hstack(estimates).hstack(windows.filter(step.usable)),
+        glance=glance,
+        dropped=schedule.keys.hstack(windows).filter(~step.usable),
+        schedule=usable,
+        fits=step.fits,
+        fuzzy=fuzzy,
+        kernel=kernel,
+        level=level,
+        outcome=sample.outcome,
+        running=sample.running,
+        formula=formula,
+        default_bandwidths=bandwidth is None,
+        notes=tuple(notes),
+    )
+    return ThresholdsResult(record)
+
+
+def _parse_formula(
+    table: Table, formula: str, basis: Any, scope: dict[str, Any]
+) -> tuple[ParsedFormula, Terms | None]:
+    """Parse the formula and, if the design is fuzzy, the basis."""
+    roles = parse_roles(formula, '"y ~ x" or "y ~ [d ~ x]"', table.schema, scope)
+    sharp = len(roles.plain) == 1 and not roles.treatments and not roles.instruments
+    fuzzy = not roles.plain and len(roles.treatments) == len(roles.instruments) == 1
+    roles.require((sharp or fuzzy) and not roles.covariates, "one score, and one dose at most")
+    if fuzzy:
+        return roles, parse_basis(basis, roles, table.schema, scope)
+    if basis is not None:
+        raise ArgumentError('basis is for a fuzzy design. Name the dose received: "y ~ [d ~ x]".')
+    return roles, None
+
+
+def _read_sample(
+    table: Table, roles: ParsedFormula, basis_terms: Terms | None, schedule: Schedule
+) -> _ThresholdsSample:
+    """Read the columns, drop the incomplete rows, and sort by group and running variable."""
+    rows = read_columns(table, [*roles.columns, *schedule.by])
+    n_total = rows.height
+    outcome = roles.outcome.series(rows)
+    running = (roles.plain or roles.instruments).series(rows)
+    kept = complete([outcome, running, *rows])
+    if not kept.all():
+        rows, outcome, running = rows.filter(kept), outcome.filter(kept), running.filter(kept)
+    responses = [numbers(outcome, "the outcome")]
+    basis = None
+    if basis_terms is not None:
+        basis, columns = DoseBasis.learn(basis_terms, roles, rows)
         responses += columns
     cutoffs = schedule.cutoffs
-    if score.dtype == pl.Float32:  # as polars would compare them, so that ties stay ties
+    if running.dtype == pl.Float32:  # as polars would compare them, so that ties stay ties
         cutoffs = cutoffs.astype(np.float32).astype(np.float64)
-    groups = schedule.groups_of(rows) if by else None
-    ordered = sort_rows(numbers(score, "the score"), responses, groups, cutoffs, schedule.groups)
-    if widths is None:
-        widths = default_widths(ordered, schedule.room(), order, shape)
-    step = first_step(ordered, widths, order, shape)
-
-    sides = np.diff(step.windows)
-    sizes_table = pl.DataFrame(
-        {"bandwidth": widths, "n_below": sides[:, 0], "n_above": sides[:, 1]}
+    groups = schedule.groups_of(rows) if schedule.by else None
+    sorted_rows = sort_rows(
+        numbers(running, "the score"),
+        responses,
+        groups=groups,
+        cutoffs=cutoffs,
+        cutoff_groups=schedule.groups,
     )
-    notes = _ungrouped(schedule, set(table.schema) - {*roles.columns, *by})
-    notes, kept = notes + _dropped(schedule, step, order), schedule.take(step.usable)
-    used = _covered(step.windows[step.usable])
-    facts = one_row(
+    return _ThresholdsSample(
+        rows=sorted_rows,
+        basis=basis,
         outcome=outcome.name,
-        score=score.name,
-        nobs=used,
-        n_total=total,
-        n_missing=total - rows.height,
-        n_outside=rows.height - used,
-        cutoffs=len(kept.cutoffs),
-        cutoffs_dropped=len(schedule.cutoffs) - len(kept.cutoffs),
-        order=order,
-        kernel=shape.name,
-    )
-    estimates, fuzzy = _estimates(step, level), None
-    if coded is not None:
-        fuzzy = Fuzzy(coded.names, fit_fuzzy(step.fits, coded.names), coded, coded.uses_score)
-        facts = facts.hstack(_fuzzy_facts(step, fuzzy, notes))
-    if clash := set(by) & {"cutoff", *TERMS, *estimates.columns, *sizes_table.columns}:
-        raise DataError(f"The result has its own column {clash.pop()!r}. Rename that column of by.")
-    rule = "given" if bandwidth is not None else "Imbens–Kalyanaraman, inside the neighbours"
-    details = [
-        ("Formula", formula),
-        ("Fit", f"order {order}, {shape.name} kernel, nearest-neighbour variances"),
-        ("Bandwidths", rule),
-        *(("Note", note) for note in notes),
-    ]
-    return ThresholdsResult(
-        kept.keys.hstack(estimates).hstack(sizes_table.filter(step.usable)),
-        facts,
-        schedule.keys.hstack(sizes_table).filter(~step.usable),
-        kept,
-        step.fits,
-        fuzzy,
-        shape,
-        level,
-        (outcome.name, score.name),
-        tuple(details),
+        running=running.name,
+        n_total=n_total,
+        n_complete=rows.height,
     )
 
 
-def _covered(windows: Indices) -> int:
-    overlaps = np.maximum(windows[:-1, 2] - windows[1:, 0], 0)
-    return int((windows[:, 2] - windows[:, 0]).sum() - overlaps.sum())
-
-
-def _ungrouped(schedule: Schedule, unused: set[str]) -> list[str]:
-    """A column that both frames have, and that splits a group's cutoffs, is likely a key."""
-    same, notes = np.diff(schedule.groups) == 0, []
-    for column in schedule.frame:
-        shared = column.name in unused - set(DOSES)
-        if shared and (same & column.ne_missing(column.shift()).to_numpy()[1:]).any():
-            notes.append(
-                f"The frame and the schedule both have a column {column.name!r}, but every cutoff "
-                "was applied to the rows of all its values. If the cutoffs differ by group, name "
-                "the groups with by=. If not, rename one of the columns."
-            )
-            warn(notes[-1], DiagnosticWarning)
-    return notes
-
-
-def _dropped(schedule: Schedule, step: FirstStep, order: int) -> list[str]:
-    need = "A side needs {} rows and {} distinct scores inside the bandwidth.".format(
-        *fewest_rows(order)
-    )
-    if not step.usable.any():
-        raise EstimationError(
-            f"Every cutoff has too few rows on a side. {need} Raise bandwidth, and check that the "
-            "cutoffs are in the units of the score."
-        )
-    if not len(lost := np.flatnonzero(~step.usable)):
-        return []
-    note = (
-        f"{len(lost):,} of {len(step.usable):,} cutoffs were dropped for too few rows on a side: "
-        f"{schedule.name(lost)}. {need} dropped() lists them."
-    )
-    warn(note)
-    return [note]
-
-
-def _estimates(step: FirstStep, level: float) -> pl.DataFrame:
-    (plain, plain_errors), (corrected, errors) = (fit.effects() for fit in step.fits)
-    columns: dict[str, Floats] = {
-        "bias_corrected": corrected,
-        "bias_corrected_std_error": np.sqrt(errors.own),
-    }
-    if (jumps := step.fits[0]).values.shape[1] > 1:
-        for place, name in enumerate(("reduced_form", "first_stage")):
-            columns[name] = jumps.values[:, place]
-            columns[f"{name}_std_error"] = np.sqrt(jumps.own[:, place, place])
-    inference = normal_inference(plain, plain_errors.own, level)
-    return inference.hstack(pl.DataFrame(columns, nan_to_null=True))
-
-
-def _fuzzy_facts(step: FirstStep, fuzzy: Fuzzy, notes: list[str]) -> pl.DataFrame:
-    jumps, corrected = step.fits[0], fuzzy.fits[1]
-    with np.errstate(all="ignore"):
-        ratios = jumps.values[:, 1] ** 2 / jumps.own[:, 1, 1]
-    df = len(ratios) - len(fuzzy.names)
-    strength = float(np.mean(np.nan_to_num(ratios, posinf=np.inf)))
-    p_value = chdtrc(df, corrected.statistic) if df else np.nan
-    doubts = []
-    if strength < WEAK or corrected.drift > MOST_DRIFT:
-        doubts.append(
-            f"The dose's jumps are noisy (mean F {strength:.3g} over {len(ratios):,} cutoffs), "
-            "which pulls the estimates toward OLS and shortens their intervals. Raise bandwidth, "
-            "or leave out the groups where the dose hardly changes."
-        )
-    if p_value < 0.01:
-        doubts.append(
-            f"The basis does not fit the jumps (J-test p = {p_value:.2g}). Add terms to it."
-        )
-    for doubt in doubts:
-        warn(doubt, DiagnosticWarning)
-    notes += doubts
+def _glance(sample: _ThresholdsSample, step: FirstStep, order: int, kernel: str) -> pl.DataFrame:
+    """Account for every row of the table and every cutoff."""
+    nobs = _rows_covered(step.windows[step.usable])
+    usable = int(step.usable.sum())
     return one_row(
-        first_stage_f=strength,
-        j_statistic=corrected.statistic,
-        j_df=df,
-        j_p_value=p_value,
+        outcome=sample.outcome,
+        score=sample.running,
+        nobs=nobs,
+        n_total=sample.n_total,
+        n_missing=sample.n_total - sample.n_complete,
+        n_outside=sample.n_complete - nobs,
+        cutoffs=usable,
+        cutoffs_dropped=len(step.usable) - usable,
+        order=order,
+        kernel=kernel,
+    )
+
+
+def _fuzzy_glance(fuzzy: FuzzyFit, diagnostics: FuzzyDiagnostics) -> pl.DataFrame:
+    _, corrected = fuzzy.fits
+    return one_row(
+        first_stage_f=diagnostics.first_stage_f,
+        j_statistic=diagnostics.j_test.statistic,
+        j_df=diagnostics.j_test.df,
+        j_p_value=diagnostics.j_test.p_value,
         iterations=corrected.iterations,
     )
+
+
+def _rows_covered(windows: Indices) -> int:
+    """Count the rows in any of the windows, (cutoffs, 3). Only neighbouring windows overlap."""
+    starts, _, stops = windows.T
+    overlaps = np.maximum(stops[:-1] - starts[1:], 0)
+    return int((stops - starts).sum() - overlaps.sum())
+
+
+def _window_table(step: FirstStep, bandwidths: Floats) -> pl.DataFrame:
+    """Tabulate the bandwidth and the rows on each side, for every cutoff."""
+    below, above = np.diff(step.windows).T
+    return pl.DataFrame({"bandwidth": bandwidths, "n_below": below, "n_above": above})
+
+
+def _estimate_table(step: FirstStep, level: float) -> pl.DataFrame:
+    """Tabulate each usable cutoff's effect, and in a fuzzy design the two jumps behind it."""
+    conventional, corrected = step.fits
+    effects, covariance = conventional.effects()
+    corrected_effects, corrected_covariance = corrected.effects()
+    columns: dict[str, Floats] = {
+        "bias_corrected": corrected_effects,
+        "bias_corrected_std_error": np.sqrt(corrected_covariance.own),
+    }
+    if conventional.values.shape[1] > 1:
+        for name, response in (("reduced_form", OUTCOME), ("first_stage", DOSE)):
+            columns[name] = conventional.values[:, response]
+            columns[f"{name}_std_error"] = np.sqrt(conventional.own[:, response, response])
+    inference = normal_inference(effects, covariance.own, level)
+    return inference.hstack(pl.DataFrame(columns, nan_to_null=True))

@@ -35,7 +35,7 @@ class Schedule:
         doses = () if self.doses is None else zip(DOSES, self.doses.T, strict=True)
         return pl.DataFrame([*columns, *(pl.Series(*dose) for dose in doses)])
 
-    def room(self) -> Floats:
+    def widest_bandwidths(self) -> Floats:
         """The distance from each cutoff to its nearer neighbour."""
         gaps = np.where(np.diff(self.groups) == 0, np.diff(self.cutoffs), np.inf)
         return np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
@@ -58,10 +58,10 @@ class Schedule:
         ]
         return ", ".join(names) + f" and {len(places) - most:,} more" * (len(places) > most)
 
-    def widths(self, bandwidth: Any) -> Floats:
+    def read_bandwidths(self, bandwidth: Any) -> Floats:
         """The user's first bandwidths, none of which may cross a neighbour."""
         if isinstance(bandwidth, str):
-            widths = filled(self.frame, bandwidth, "schedule")
+            widths = finite_column(self.frame, bandwidth, "schedule")
         else:
             widths = checks.number_list(bandwidth, "bandwidth")
             if checks.several(bandwidth) is None:
@@ -74,7 +74,7 @@ class Schedule:
                     "one number, or one for each row of the schedule."
                 )
         checks.positive(float(widths.min()), "bandwidth", "0.5")
-        room = self.room()
+        room = self.widest_bandwidths()
         if len(crossing := np.flatnonzero(widths > room * (1 + 1e-9))):
             raise ArgumentError(
                 f"bandwidth crosses a neighbouring cutoff at {self.name(crossing)}, so a window "
@@ -109,8 +109,8 @@ class Schedule:
 
 
 def read_schedule(schedule: Any, by: tuple[str, ...]) -> Schedule:
-    frame = small_frame(schedule, "schedule")
-    cutoffs = filled(frame, "cutoff", "schedule")
+    frame = read_cutoff_frame(schedule, "schedule")
+    cutoffs = finite_column(frame, "cutoff", "schedule")
     for name in by:
         if name not in frame.columns or frame[name].has_nulls():
             raise DataError(f"schedule needs a value of {name!r}, a column of by, in every row.")
@@ -133,7 +133,7 @@ def read_schedule(schedule: Any, by: tuple[str, ...]) -> Schedule:
     return result
 
 
-def small_frame(value: Any, argument: str) -> pl.DataFrame:
+def read_cutoff_frame(value: Any, argument: str) -> pl.DataFrame:
     """A frame of any kind, a mapping of columns, or a list of cutoffs."""
     try:
         if isinstance(value, pl.LazyFrame):
@@ -152,7 +152,7 @@ def small_frame(value: Any, argument: str) -> pl.DataFrame:
     return pl.DataFrame([normalise(column) for column in value])
 
 
-def filled(frame: pl.DataFrame, name: str, argument: str) -> Floats:
+def finite_column(frame: pl.DataFrame, name: str, argument: str) -> Floats:
     """A column of finite numbers."""
     if name not in frame.columns:
         raise DataError(f"{argument} has no column {name!r}. {checks.nearest(name, frame.columns)}")
@@ -168,4 +168,4 @@ def filled(frame: pl.DataFrame, name: str, argument: str) -> Floats:
 def read_doses(frame: pl.DataFrame, argument: str) -> Floats | None:
     if not set(DOSES) & set(frame.columns):
         return None
-    return np.column_stack([filled(frame, name, argument) for name in DOSES])
+    return np.column_stack([finite_column(frame, name, argument) for name in DOSES])

@@ -13,7 +13,7 @@ from polarsqps._utils.compiled import kernel
 from polarsqps._utils.errors import EstimationError
 from polarsqps._utils.threads import ahead
 from polarsqps.methods.thresholds.jumps import Jumps
-from polarsqps.methods.thresholds.policy import Evaluation, Points, Spread
+from polarsqps.methods.thresholds.policy import PolicyEffect, PolicyPoints, TargetPolicy
 from polarsqps.stats.linalg import cholesky_solve, polynomial
 from polarsqps.stats.smoothing import Kernel
 
@@ -33,7 +33,7 @@ class SecondStep:
     sites: Floats  # (cutoffs, 1) for c, or (cutoffs, 3) for c, d and d′
     steps: Floats  # (cutoffs,)
     fits: tuple[Jumps, Jumps]
-    shape: Kernel
+    kernel: Kernel
     order: int
 
     @property
@@ -45,7 +45,7 @@ class SecondStep:
         ranges = np.ptp(self.sites[self.steps != 0], axis=0)
         return np.where(ranges > 0, ranges, 1.0)
 
-    def evaluate(self, policy: Points | Spread, widths: Floats) -> list[Evaluation]:
+    def evaluate(self, policy: TargetPolicy, widths: Floats) -> list[PolicyEffect]:
         """The conventional and the bias-corrected effect."""
         points, curve, found = self._nodes(policy, widths), policy.curve(), []
         for extra in (0, 1):
@@ -54,10 +54,10 @@ class SecondStep:
                 raise self._failure(points, widths, states, extra)
             if curve is not points:
                 values = self._smooth(curve, widths, extra, False)[1]
-            found.append(Evaluation(*self._sum(weights, extra), weights, values))
+            found.append(PolicyEffect(*self._sum(weights, extra), weights, values))
         return found
 
-    def search(self, policy: Points | Spread) -> list[Floats]:
+    def search(self, policy: TargetPolicy) -> list[Floats]:
         """Bandwidths from the least that can be solved to the cutoffs' range, best MSE first."""
         policy = policy.thinned(SEARCH_POINTS)
         low, high = 1e-3 / len(self.sites), 4.0
@@ -71,7 +71,7 @@ class SecondStep:
         errors = list(ahead(lambda share: self._mse(policy, share), shares, 2))
         return [share * self.ranges for share in shares[np.argsort(errors, kind="stable")]]
 
-    def _mse(self, policy: Points | Spread, share: float) -> float:
+    def _mse(self, policy: TargetPolicy, share: float) -> float:
         widths = share * self.ranges
         points = self._nodes(policy, widths)
         corrected, _, states = self._smooth(points, widths, 1, True)
@@ -89,12 +89,12 @@ class SecondStep:
         jumps, covariance = self.fits[extra].effects()
         return float(weights @ jumps), covariance.variance(weights)
 
-    def _nodes(self, policy: Points | Spread, widths: Floats) -> Points:
+    def _nodes(self, policy: TargetPolicy, widths: Floats) -> PolicyPoints:
         cutoffs = np.unique(self.sites[:, 0])
         return policy.nodes(np.add.outer(cutoffs, [-widths[0], 0, widths[0]]).ravel(), widths[0])
 
     def _smooth(
-        self, points: Points, widths: Floats, extra: int, brief: bool
+        self, points: PolicyPoints, widths: Floats, extra: int, brief: bool
     ) -> tuple[Floats, Floats, Indices]:
         degree, size = self.order + extra, self.sites.shape[1]
         powers = [
@@ -118,13 +118,13 @@ class SecondStep:
             widths,
             np.minimum(widths, self.ranges),
             np.array(powers),
-            self.shape.coefficients,
+            self.kernel.coefficients,
             *self._effects[extra],
             brief,
         )
 
     def _failure(
-        self, points: Points, widths: Floats, states: Indices, extra: int
+        self, points: PolicyPoints, widths: Floats, states: Indices, extra: int
     ) -> EstimationError:
         first = int((states == EMPTY if EMPTY in states else states).argmax())
         where = ", ".join(f"{value:.4g}" for value in points.coordinates(self.general)[first])

@@ -13,16 +13,20 @@ import numpy as np
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.compiled import kernel
 from polarsqps._utils.threads import ahead
-from polarsqps.methods.thresholds.first_step import Sorted
+from polarsqps.methods.thresholds.first_step import SortedRows
 
 PARTS = 8
 
 
 def sort_rows(
-    x: Floats, responses: list[Floats], groups: Indices | None, cutoffs: Floats, owners: Indices
-) -> Sorted:
-    """`cutoffs` is sorted within `owners`, their groups, which count from 0 without gaps."""
-    firsts = np.searchsorted(owners, np.arange(owners[-1] + 2))
+    x: Floats,
+    responses: list[Floats],
+    groups: Indices | None,
+    cutoffs: Floats,
+    cutoff_groups: Indices,
+) -> SortedRows:
+    """`cutoffs` is sorted within `cutoff_groups`, their groups, which count from 0 without gaps."""
+    firsts = np.searchsorted(cutoff_groups, np.arange(cutoff_groups[-1] + 2))
     segments, cuts = np.empty(len(x), dtype=np.int64), np.linspace(0, len(x), PARTS + 1, dtype=int)
     members = np.empty(0, dtype=np.int64) if groups is None else groups
 
@@ -44,8 +48,8 @@ def sort_rows(
 
     list(ahead(deal, range(len(sources)), PARTS))
     list(ahead(sort, np.array_split(np.flatnonzero(sizes > 1), PARTS), PARTS))
-    below = np.arange(len(cutoffs)) + owners
-    return Sorted(table[0], table[1:], np.array(cutoffs), edges[below[:, None] + np.arange(3)])
+    below = np.arange(len(cutoffs)) + cutoff_groups
+    return SortedRows(table[0], table[1:], np.array(cutoffs), edges[below[:, None] + np.arange(3)])
 
 
 def _frozen(values: Floats | Indices) -> Any:

@@ -1,72 +1,46 @@
-"""The summaries and plots of `thresholds`."""
+"""The printed summaries of `thresholds`."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
-
-import polars as pl
-
-from polarsqps.report.axes import BLUE, axes, band, literal, whiskers
+from polarsqps.methods.thresholds.record import AverageRecord, ThresholdsRecord, coefficient_table
 from polarsqps.report.page import Page
 from polarsqps.report.text import estimates, headline, number, p_value
 
-if TYPE_CHECKING:
-    from polarsqps.methods.thresholds.result import AverageEffect, ThresholdsResult
 
+def thresholds_page(fit: ThresholdsRecord) -> Page:
+    """Summarise the effect at each cutoff, and in a fuzzy design the basis's coefficients."""
+    facts = fit.glance.row(0, named=True)
+    subject = "Jumps in" if fit.fuzzy is None else "Effects of the dose on"
+    noun = "cutoffs" if facts["cutoffs"] > 1 else "cutoff"
+    title = f"{subject} {fit.outcome} at {facts['cutoffs']:,} {noun} of {fit.running}"
 
-def summary(fit: ThresholdsResult) -> Page:
-    facts, (outcome, score) = fit._facts.row(0, named=True), fit._names
-    what = f"Jumps in {outcome}" if fit._fuzzy is None else f"Effects of the dose on {outcome}"
-    count = f"{facts['cutoffs']:,} cutoff{'s' * (facts['cutoffs'] > 1)}"
-    beside = {"first_stage": "dose's jump"} if fit._fuzzy else {}
-    beside |= {"bandwidth": "bandwidth", "n_below": "below", "n_above": "above"}
-    tables = [estimates(fit._terms, fit._level, [*fit._schedule.by, "cutoff"], beside)]
+    extra_columns = {} if fit.fuzzy is None else {"first_stage": "dose's jump"}
+    extra_columns |= {"bandwidth": "bandwidth", "n_below": "below", "n_above": "above"}
+    tables = [estimates(fit.tidy, fit.level, [*fit.schedule.by, "cutoff"], extra_columns)]
+
     rows = (
         f"{facts['n_total']:,} total: {facts['nobs']:,} used, {facts['n_outside']:,} outside the "
         f"windows, {facts['n_missing']:,} missing"
     )
     details = [("Rows", rows)]
-    if fit._fuzzy is not None:
-        tables.append(estimates(fit.coefficients(), fit._level, ["term", "basis"]))
+    if fit.fuzzy is not None:
+        coefficients = coefficient_table(fit.fuzzy, fit.level)
+        tables.append(estimates(coefficients, fit.level, ["term", "basis"]))
         details.append(("First stage", f"mean F {number(facts['first_stage_f'])}"))
         if facts["j_df"]:
             details.append(("J-test", f"p {p_value(facts['j_p_value'])} on {facts['j_df']} df"))
-    return Page([f"{what} at {count} of {score}"], tables, [*details, *fit._details])
+    rule = "Imbens–Kalyanaraman, inside the neighbours" if fit.default_bandwidths else "given"
+    details += [
+        ("Formula", fit.formula),
+        ("Fit", f"order {facts['order']}, {fit.kernel.name} kernel, nearest-neighbour variances"),
+        ("Bandwidths", rule),
+        *(("Note", note) for note in fit.notes),
+    ]
+    return Page([title], tables, details)
 
 
-def average_summary(effect: AverageEffect) -> Page:
-    corrected = headline(effect._terms.row(1, named=True), effect._level)
-    lead = [f"{effect._title}:", f"{corrected}, bias-corrected"]
-    return Page(lead, [estimates(effect._terms, effect._level, ["term"])], effect._details)
-
-
-def plot_jumps(fit: ThresholdsResult, ax: Any) -> Any:
-    ax = _frame(ax, fit._names)
-    whiskers(ax, fit._terms["cutoff"].to_numpy(), fit._terms, color=BLUE, ms=4, elinewidth=0.8)
-    return ax
-
-
-def plot_average(effect: AverageEffect, ax: Any) -> Any:
-    ax, curve = (
-        _frame(ax, effect._names),
-        effect._curve.filter(term="bias_corrected").sort("cutoff"),
-    )
-    if (jumps := effect._jumps) is not None:
-        style = {"color": "0.55", "ms": 3, "elinewidth": 0.6, "zorder": 1}
-        whiskers(ax, jumps["cutoff"].to_numpy(), jumps, label="at a cutoff", **style)
-    if effect._facts["form"][0] == "average":
-        ends = curve["cutoff"].gather([0, -1]).to_numpy()
-        band(ax, ends, pl.concat([effect._terms.tail(1)] * 2), BLUE, "average")
-    elif effect._smooth and curve.height > 1:
-        band(ax, curve["cutoff"].to_numpy(), curve, BLUE, "bias-corrected curve")
-    else:
-        whiskers(ax, curve["cutoff"].to_numpy(), curve, color=BLUE, label="the policy's points")
-    ax.legend(frameon=False)
-    return ax
-
-
-def _frame(ax: Any, names: tuple[str, str]) -> Any:
-    ax = axes(ax)
-    ax.axhline(0, color="0.5", linewidth=0.8)
-    ax.set(xlabel=literal(names[1]), ylabel=literal(f"effect on {names[0]}"))
-    return ax
+def average_page(effect: AverageRecord) -> Page:
+    """Summarise an average effect, leading with the bias-corrected estimate."""
+    corrected = headline(effect.tidy.row(1, named=True), effect.level)
+    lead = [f"{effect.title}:", f"{corrected}, bias-corrected"]
+    return Page(lead, [estimates(effect.tidy, effect.level, ["term"])], effect.details)

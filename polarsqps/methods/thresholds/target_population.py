@@ -11,21 +11,21 @@ import polars as pl
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import ArgumentError
-from polarsqps.methods.thresholds.policy import Points, Spread
-from polarsqps.methods.thresholds.schedule import filled, read_doses, small_frame
+from polarsqps.methods.thresholds.policy import PolicyDensity, PolicyPoints, TargetPolicy
+from polarsqps.methods.thresholds.schedule import finite_column, read_cutoff_frame, read_doses
 
 # The probability that is left out of each unbounded tail.
 TAIL = 1e-6
 MOST_ATOMS = 1_000_000
 
 
-def read_policy(over: Any, change: Any, dose: Any, cutoffs: Floats) -> tuple[Points | Spread, str]:
+def read_policy(over: Any, change: Any, dose: Any, cutoffs: Floats) -> tuple[TargetPolicy, str]:
     """The policy, and words for whom it reaches."""
     change = checks.finite(change, "dose_change")
     dose = None if dose is None else checks.finite(dose, "dose")
     if isinstance(over, pl.LazyFrame | Mapping) or type(over).__name__ == "DataFrame":
-        points = _frame(small_frame(over, "over"), change, dose)
-        return points, f"{len(points.x):,} weighted points"
+        points = _frame(read_cutoff_frame(over, "over"), change, dose)
+        return points, f"{len(points.running):,} weighted points"
     if hasattr(over, "cdf"):
         return _distribution(over, change, dose), "a distribution of scores"
     ends = np.array([cutoffs.min(), cutoffs.max()])
@@ -40,30 +40,34 @@ def read_policy(over: Any, change: Any, dose: Any, cutoffs: Floats) -> tuple[Poi
     low, high = ends.tolist()
     if low == high:
         return _points(ends[:1], np.ones(1), change, dose), f"the score {low:g}"
-    spread = Spread(low, high, np.ones_like, lambda x: (x - low) / (high - low), change, dose)
+    spread = PolicyDensity(
+        low, high, np.ones_like, lambda x: (x - low) / (high - low), change, dose
+    )
     return spread, f"scores from {low:g} to {high:g}"
 
 
-def shares(weights: Floats, argument: str) -> Floats:
+def normalise_weights(weights: Floats, argument: str) -> Floats:
     if weights.min() < 0 or weights.max() == 0:
         raise ArgumentError(f"{argument} must be zero or more, and not all zero.")
     return weights / weights.sum()
 
 
-def _points(x: Floats, mass: Floats, change: Floats | float, dose: Floats | float | None) -> Points:
+def _points(
+    x: Floats, mass: Floats, change: Floats | float, dose: Floats | float | None
+) -> PolicyPoints:
     held, zeros = mass > 0, np.zeros(len(x))
     start = None if dose is None else (dose + zeros)[held]
-    return Points(x[held], mass[held] / mass.sum(), (change + zeros)[held], start)
+    return PolicyPoints(x[held], mass[held] / mass.sum(), (change + zeros)[held], start)
 
 
-def _frame(frame: pl.DataFrame, change: float, dose: float | None) -> Points:
+def _frame(frame: pl.DataFrame, change: float, dose: float | None) -> PolicyPoints:
     known = ("cutoff", "weight", "dose_change", "dose_below", "dose_above")
-    x, doses = filled(frame, "cutoff", "over"), read_doses(frame, "over")
+    x, doses = finite_column(frame, "cutoff", "over"), read_doses(frame, "over")
     for name in set(frame.columns) - set(known):
         if (hint := checks.nearest(name, set(known) - set(frame.columns))).startswith("Did"):
             raise ArgumentError(f"over has a column {name!r}, which would be ignored. {hint}")
-    mass = filled(frame, "weight", "over") if "weight" in frame else np.ones(len(x))
-    mass = shares(mass, "The weights of over")
+    mass = finite_column(frame, "weight", "over") if "weight" in frame else np.ones(len(x))
+    mass = normalise_weights(mass, "The weights of over")
     own = "dose_change" in frame
     if (doses is not None and (own or dose is not None)) or (
         change != 1 and (own or doses is not None)
@@ -73,10 +77,10 @@ def _frame(frame: pl.DataFrame, change: float, dose: float | None) -> Points:
         )
     if doses is not None:
         return _points(x, mass, doses[:, 1] - doses[:, 0], doses[:, 0])
-    return _points(x, mass, filled(frame, "dose_change", "over") if own else change, dose)
+    return _points(x, mass, finite_column(frame, "dose_change", "over") if own else change, dose)
 
 
-def _distribution(law: Any, change: float, dose: float | None) -> Points | Spread:
+def _distribution(law: Any, change: float, dose: float | None) -> TargetPolicy:
     try:
         tails = (getattr(law, "ppf", None) or law.icdf)(np.array([TAIL, 1 - TAIL]))
         support = np.array(law.support(), dtype=np.float64)
@@ -97,4 +101,4 @@ def _distribution(law: Any, change: float, dose: float | None) -> Points | Sprea
         if (mass := law.pmf(x)).sum() < 1 - 4 * TAIL:
             raise ArgumentError("over has too many values. Pass a frame of weighted points.")
         return _points(x.astype(np.float64), mass, change, dose)
-    return Spread(low, high, law.pdf, law.cdf, change, dose)
+    return PolicyDensity(low, high, law.pdf, law.cdf, change, dose)

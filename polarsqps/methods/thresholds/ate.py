@@ -1,0 +1,218 @@
+"""`ate`: from the cutoffs' effects to that of a new policy (Bertanha, 2020, sections 3.2 and 4)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polarsqps._utils import checks
+from polarsqps._utils.arrays import Floats
+from polarsqps._utils.errors import ArgumentError, DiagnosticWarning, EstimationError, warn
+from polarsqps.methods.thresholds.average import average_record
+from polarsqps.methods.thresholds.first_step import MAX_ORDER
+from polarsqps.methods.thresholds.fuzzy import FuzzyFit
+from polarsqps.methods.thresholds.policy import PolicyEffect, PolicyPoints, TargetPolicy
+from polarsqps.methods.thresholds.record import AverageRecord, ThresholdsRecord
+from polarsqps.methods.thresholds.second_step import SecondStep
+from polarsqps.methods.thresholds.target_population import read_policy
+
+FORMS = {"cutoff": "φ(c)", "linear": "φ(c)(d′ - d)", "general": "β(c, d, d′)"}
+
+
+def run_ate(
+    fit: ThresholdsRecord,
+    *,
+    over: Any,
+    dose_change: Any,
+    bandwidth: Any,
+    order: Any,
+    form: Any,
+    dose: Any,
+) -> AverageRecord:
+    """Check the arguments of `ThresholdsRecord.ate`, and estimate the policy's effect."""
+    order = checks.whole(order, "order", 0, MAX_ORDER)
+    policy, population = read_policy(over, dose_change, dose, fit.schedule.cutoffs)
+    if fit.fuzzy is None:
+        return _sharp_ate(fit, policy, population, bandwidth=bandwidth, order=order, form=form)
+    if bandwidth is not None or form is not None or order != 1:
+        raise ArgumentError(
+            "In a fuzzy design the basis sets the effect's form. Leave out bandwidth, order "
+            "and form."
+        )
+    return _fuzzy_ate(fit, fit.fuzzy, policy, population)
+
+
+def _sharp_ate(
+    fit: ThresholdsRecord,
+    policy: TargetPolicy,
+    population: str,
+    *,
+    bandwidth: Any,
+    order: int,
+    form: Any,
+) -> AverageRecord:
+    """Smooth the jumps across cutoffs, and integrate the result over the policy."""
+    curve = policy.curve()
+    form = _choose_form(form, fit.schedule.doses, curve)
+    step = _second_step(fit, form, order)
+    notes = _extrapolation_notes(step.sites[step.steps != 0], policy, refuse=bandwidth is None)
+    candidates = step.search(policy) if bandwidth is None else [_read_bandwidths(bandwidth, step)]
+    effects, bandwidths = _first_solved(step, policy, candidates)
+    for note in notes:
+        warn(note, DiagnosticWarning)
+
+    chosen = ", ".join(f"{width:.4g}" for width in bandwidths)
+    if bandwidth is None:
+        chosen += " (least MSE)"
+    change = "crossing a cutoff" if form == "cutoff" else _describe_change(curve)
+    same_doses = _has_same_doses(curve)
+    jump_scale = None
+    if same_doses and form != "general":
+        jump_scale = curve.change[0] / np.where(step.steps == 0, np.nan, step.steps)
+    return average_record(
+        fit,
+        effects,
+        curve_keys=_curve_keys(curve),
+        form=form,
+        title=f"Average effect of {change} for {population}",
+        details=[("Effect", FORMS[form]), ("Second step", f"order {order}, bandwidth {chosen}")],
+        notes=notes,
+        jump_scale=jump_scale,
+        smooth=same_doses,
+        bandwidths=bandwidths,
+        order=order,
+    )
+
+
+def _fuzzy_ate(
+    fit: ThresholdsRecord, fuzzy: FuzzyFit, policy: TargetPolicy, population: str
+) -> AverageRecord:
+    """Integrate the fitted basis over the policy."""
+    curve = policy.curve()
+    effects = fuzzy.evaluate(policy)
+    notes = []
+    if fuzzy.uses_running:
+        notes = _extrapolation_notes(fit.schedule.cutoffs[:, None], policy, refuse=False)
+    for note in notes:
+        warn(note, DiagnosticWarning)
+    same_doses = _has_same_doses(curve)
+    return average_record(
+        fit,
+        effects,
+        curve_keys=_curve_keys(curve),
+        form="basis",
+        title=f"Average effect of {_describe_change(curve)} for {population}",
+        details=[("Effect", f"on ever-compliers, with the basis {', '.join(fuzzy.names)}")],
+        notes=notes,
+        jump_scale=curve.change[0] if same_doses and curve.dose is None else None,
+        smooth=same_doses,
+    )
+
+
+def _curve_keys(curve: PolicyPoints) -> pl.DataFrame:
+    columns = {"cutoff": curve.running, "dose_change": curve.change}
+    if curve.dose is not None:
+        columns["dose_below"] = curve.dose
+    return pl.DataFrame(columns)
+
+
+def _has_same_doses(curve: PolicyPoints) -> bool:
+    """Say whether the points differ in the running variable alone."""
+    return bool(np.ptp(curve.change) == 0 and (curve.dose is None or np.ptp(curve.dose) == 0))
+
+
+def _describe_change(curve: PolicyPoints) -> str:
+    return f"a dose change of {curve.change[0]:g}" if np.ptp(curve.change) == 0 else "the policy"
+
+
+def _choose_form(form: Any, doses: Floats | None, policy: PolicyPoints) -> str:
+    """Check the user's form, or choose the richest that the schedule and policy have doses for."""
+    if form is None and doses is None:
+        form = "cutoff"
+    elif form is None:
+        form = "linear" if policy.dose is None else "general"
+    if checks.choice(form, "form", FORMS) != "cutoff" and doses is None:
+        raise ArgumentError(f"form={form!r} needs dose_below and dose_above in the schedule.")
+    if form == "cutoff" and (policy.dose is not None or (policy.change != 1).any()):
+        raise ArgumentError(
+            "The effect of crossing a cutoff has no dose to change. Leave out dose_change and "
+            "dose, or give the schedule dose_below and dose_above."
+        )
+    if form == "general" and policy.dose is None:
+        raise ArgumentError(
+            "form='general' needs the dose before the change. Pass dose=, or give `over` the "
+            "columns dose_below and dose_above."
+        )
+    return str(form)
+
+
+def _second_step(fit: ThresholdsRecord, form: str, order: int) -> SecondStep:
+    schedule = fit.schedule
+    sites, steps = schedule.cutoffs[:, None].copy(), np.ones(len(schedule.cutoffs))
+    if schedule.doses is not None and form == "general":
+        sites = np.hstack([sites, schedule.doses])
+    elif schedule.doses is not None and form == "linear":
+        steps = schedule.doses[:, 1] - schedule.doses[:, 0]
+        if not steps.any():
+            raise EstimationError(
+                "dose_below equals dose_above at every cutoff. Check the schedule."
+            )
+    return SecondStep(sites=sites, steps=steps, fits=fit.fits, kernel=fit.kernel, order=order)
+
+
+def _read_bandwidths(bandwidth: Any, step: SecondStep) -> Floats:
+    """Return a second-step bandwidth for each coordinate of the sites."""
+    items, size = checks.several(bandwidth) or [bandwidth], step.sites.shape[1]
+    if len(items) not in (1, size):
+        raise ArgumentError("bandwidth must be one number, or three for form='general'.")
+    bandwidths = np.empty(size)
+    bandwidths[:] = [_positive_or_infinite(item) for item in items]
+    return bandwidths
+
+
+def _positive_or_infinite(bandwidth: Any) -> float:
+    if isinstance(bandwidth, float) and bandwidth == np.inf:
+        return bandwidth
+    return checks.positive(bandwidth, "bandwidth", "0.2")
+
+
+def _first_solved(
+    step: SecondStep, policy: TargetPolicy, candidates: list[Floats]
+) -> tuple[list[PolicyEffect], Floats]:
+    """Return the effects at the first candidate bandwidths that can be solved, and those.
+
+    A search sees a sample of a large policy's points, so its best bandwidth may yet fail.
+    """
+    for bandwidths in candidates[:-1]:
+        try:
+            return step.evaluate(policy, bandwidths), bandwidths
+        except EstimationError:
+            continue
+    return step.evaluate(policy, candidates[-1]), candidates[-1]
+
+
+def _extrapolation_notes(sites: Floats, policy: TargetPolicy, *, refuse: bool) -> list[str]:
+    """Describe how much of the policy lies well outside the range of `sites`, (cutoffs, 1 or 3).
+
+    A wide bandwidth reaches anywhere, so that a solved second step does not rule out
+    extrapolation. With `refuse`, a policy that is mostly or very far outside is an error.
+    """
+    points = policy.nodes()
+    notes = []
+    at = points.coordinates(general=sites.shape[1] == 3)
+    for name, values, seen in zip(("scores", "doses", "new doses"), at.T, sites.T, strict=False):
+        low, high = seen.min(), seen.max()
+        distance, gaps = np.maximum(low - values, values - high), np.diff(np.unique(seen))
+        slack = min(2 * gaps.mean(), (high - low) / 4) if len(gaps) else 0.0
+        share = points.mass[distance > slack].sum()
+        where = f"{share:.0%} of its {name} lie well outside the schedule's, {low:g} to {high:g}"
+        if refuse and (share > 0.5 or points.mass[distance > high - low].sum() > 0.001):
+            raise EstimationError(
+                f"The policy lies outside the cutoffs' reach: {where}. Narrow `over`, or pass a "
+                "bandwidth to extrapolate."
+            )
+        if share > 0.01:
+            notes.append(f"The policy rests on extrapolation: {where}. Narrow `over`.")
+    return notes

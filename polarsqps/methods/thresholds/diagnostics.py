@@ -1,0 +1,89 @@
+"""The warnings of `thresholds`. Each check issues its warnings and returns their text as notes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polarsqps._utils.errors import DiagnosticWarning, EstimationError, warn
+from polarsqps.methods.thresholds.first_step import FirstStep, fewest_rows
+from polarsqps.methods.thresholds.fuzzy import FuzzyFit
+from polarsqps.methods.thresholds.jumps import DOSE, Jumps
+from polarsqps.methods.thresholds.schedule import DOSES, Schedule
+from polarsqps.stats.wald import ChiSquaredTest
+
+WEAK_FIRST_STAGE_F = 10
+MOST_MANY_INSTRUMENTS_BIAS = 0.5  # in standard errors
+
+
+def check_forgotten_groups(schedule: Schedule, unused: set[str]) -> list[str]:
+    """Warn of a column that was probably meant for `by`.
+
+    That is one which both frames have, which is among the table's `unused` columns, and which
+    splits a group's cutoffs.
+    """
+    same_group = np.diff(schedule.groups) == 0
+    notes = []
+    for column in schedule.frame:
+        shared = column.name in unused - set(DOSES)
+        if shared and (same_group & column.ne_missing(column.shift()).to_numpy()[1:]).any():
+            notes.append(
+                f"The frame and the schedule both have a column {column.name!r}, but every cutoff "
+                "was applied to the rows of all its values. If the cutoffs differ by group, name "
+                "the groups with by=. If not, rename one of the columns."
+            )
+            warn(notes[-1], DiagnosticWarning)
+    return notes
+
+
+def check_dropped_cutoffs(schedule: Schedule, step: FirstStep, order: int) -> list[str]:
+    """Warn of the cutoffs with too few rows on a side, and raise if no other is left."""
+    need = "A side needs {} rows and {} distinct scores inside the bandwidth.".format(
+        *fewest_rows(order)
+    )
+    if not step.usable.any():
+        raise EstimationError(
+            f"Every cutoff has too few rows on a side. {need} Raise bandwidth, and check that the "
+            "cutoffs are in the units of the score."
+        )
+    if not len(lost := np.flatnonzero(~step.usable)):
+        return []
+    note = (
+        f"{len(lost):,} of {len(step.usable):,} cutoffs were dropped for too few rows on a side: "
+        f"{schedule.name(lost)}. {need} dropped() lists them."
+    )
+    warn(note)
+    return [note]
+
+
+@dataclass(frozen=True)
+class FuzzyDiagnostics:
+    """The strength and the fit of a fuzzy design."""
+
+    first_stage_f: float  # the mean over cutoffs of the squared t statistic of the dose's jump
+    j_test: ChiSquaredTest  # of the overidentifying restrictions, on the bias-corrected jumps
+    notes: list[str]
+
+
+def check_fuzzy_fit(jumps: Jumps, fuzzy: FuzzyFit) -> FuzzyDiagnostics:
+    """Warn if the dose's conventional jumps are weak instruments, or the basis does not fit."""
+    _, corrected = fuzzy.fits
+    with np.errstate(all="ignore"):
+        ratios = jumps.values[:, DOSE] ** 2 / jumps.own[:, DOSE, DOSE]
+    mean_f = float(np.mean(np.nan_to_num(ratios, posinf=np.inf)))
+    j_test = ChiSquaredTest(corrected.j_statistic, df=len(ratios) - len(fuzzy.names))
+    notes = []
+    if mean_f < WEAK_FIRST_STAGE_F or corrected.many_instruments_bias > MOST_MANY_INSTRUMENTS_BIAS:
+        notes.append(
+            f"The dose's jumps are noisy (mean F {mean_f:.3g} over {len(ratios):,} cutoffs), "
+            "which pulls the estimates toward OLS and shortens their intervals. Raise bandwidth, "
+            "or leave out the groups where the dose hardly changes."
+        )
+    if j_test.p_value < 0.01:
+        notes.append(
+            f"The basis does not fit the jumps (J-test p = {j_test.p_value:.2g}). Add terms to it."
+        )
+    for note in notes:
+        warn(note, DiagnosticWarning)
+    return FuzzyDiagnostics(mean_f, j_test, notes)
