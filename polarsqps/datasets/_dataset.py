@@ -32,6 +32,7 @@ class Dataset:
     schedule: pl.DataFrame | None = None
 
 
-def start(n: Any, seed: Any) -> tuple[int, np.random.Generator]:
+def size_and_generator(n: Any, seed: Any) -> tuple[int, np.random.Generator]:
+    """Check the number of rows and the seed, and return that number and a seeded generator."""
     rows = checks.whole(n, "n", 1, 10**9)
     return rows, np.random.default_rng(checks.whole(seed, "seed", 0, 2**64 - 1))

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polarsqps._utils import checks
-from polarsqps.datasets._dataset import Dataset, start
+from polarsqps.datasets._dataset import Dataset, size_and_generator
 
 
 def lee_liu(
@@ -24,15 +24,17 @@ def lee_liu(
     0.75 + 0.3 k (d - 0.5), where k is 1 ("rising"), 0 ("flat") or the sign `x2` ("mixed"). If
     `confounded`, a higher x1 brings a higher dose. `effect` is that of a dose of 0.8 against 0.2.
     """
-    n, rng = start(n, seed)
+    n, rng = size_and_generator(n, seed)
     x, sign = rng.standard_normal((5, n)), rng.choice([-1.0, 1.0], n)
     x[1] = sign
     slopes = {"rising": np.ones(n), "flat": np.zeros(n), "mixed": sign}
     slope = slopes[checks.choice(selection, "selection", slopes)]
     # The dose's density is 1 + tilt (2d - 1), so every dose is possible for every row.
-    tilt, u = 0.5 * np.tanh(x[0]) * checks.flag(confounded, "confounded"), rng.random(n)
+    tilt = 0.5 * np.tanh(x[0]) if checks.flag(confounded, "confounded") else np.zeros(n)
+    u = rng.random(n)
     d = 2 * u / (1 - tilt + np.sqrt((1 - tilt) ** 2 + 4 * tilt * u))
     y = 2 * d - d**2 + 0.6 * x[0] + 0.8 * rng.standard_normal(n)
     y[rng.random(n) >= 0.75 + 0.3 * slope * (d - 0.5)] = np.nan
     columns = {"y": y, "d": d, **{f"x{k}": values for k, values in enumerate(x, 1)}}
-    return Dataset(pl.DataFrame(columns, nan_to_null=True), None, 0.6, {"ate": 0.6})
+    frame = pl.DataFrame(columns, nan_to_null=True)
+    return Dataset(frame, model=None, effect=0.6, truth={"ate": 0.6})

@@ -31,7 +31,7 @@ def run_ate(
     form: Any,
     dose: Any,
 ) -> AverageRecord:
-    """Check the arguments of `ThresholdsRecord.ate`, and estimate the policy's effect."""
+    """Check the arguments of `ThresholdsResult.ate`, and estimate the policy's effect."""
     order = checks.whole(order, "order", 0, MAX_ORDER)
     policy, population = read_policy(over, dose_change, dose, fit.schedule.cutoffs)
     if fit.fuzzy is None:
@@ -159,7 +159,7 @@ def _second_step(fit: ThresholdsRecord, form: str, order: int) -> SecondStep:
             raise EstimationError(
                 "dose_below equals dose_above at every cutoff. Check the schedule."
             )
-    return SecondStep(sites=sites, steps=steps, fits=fit.fits, kernel=fit.kernel, order=order)
+    return SecondStep(sites=sites, steps=steps, fits=fit.fits, smoother=fit.kernel, order=order)
 
 
 def _read_bandwidths(bandwidth: Any, step: SecondStep) -> Floats:

@@ -5,56 +5,89 @@ from __future__ import annotations
 import numpy as np
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.methods.thresholds.first_step import SortedRows, fewest_rows
+from polarsqps.methods.thresholds.first_step import SideMinimum, SortedRows, side_minimum
+from polarsqps.methods.thresholds.jumps import OUTCOME
 from polarsqps.stats.smoothing import Kernel
 
 # Their C_K, for kernels on [-1, 1].
-CONSTANTS = {"triangular": 3.4375, "uniform": 2.7019, "epanechnikov": 3.1999}
+KERNEL_CONSTANTS = {"triangular": 3.4375, "uniform": 2.7019, "epanechnikov": 3.1999}
 
 
-def default_bandwidths(rows: SortedRows, room: Floats, order: int, shape: Kernel) -> Floats:
-    """The rule's bandwidth, widened where it holds too few scores, and at most `room`."""
-    widths, (fewest, distinct) = np.where(np.isfinite(room), room, 1.0), fewest_rows(order)
+def default_bandwidths(rows: SortedRows, widest: Floats, order: int, kernel: Kernel) -> Floats:
+    """Choose each cutoff's bandwidth by the rule, and widen it where it holds too few rows.
+
+    Args:
+        widest: (cutoffs,), the limit of each bandwidth. It is infinite for a lone cutoff.
+    """
+    bandwidths = np.where(np.isfinite(widest), widest, 1.0)
+    minimum = side_minimum(order)
     for j, (start, middle, stop) in enumerate(rows.spans.tolist()):
-        below = middle - start
-        if min(below, stop - middle) < fewest:
+        n_below = middle - start
+        if min(n_below, stop - middle) < minimum.rows:
             continue
-        x, y = rows.x[start:stop] - rows.cutoffs[j], rows.responses[0, start:stop]
-        needed = 0.0
-        for side in (-x[:below][::-1], x[below:]):
-            steps = np.flatnonzero(side[1:] != side[:-1])
-            enough = max(steps[distinct - 1] + 1, fewest) if len(steps) >= distinct else len(side)
-            needed = max(needed, side[enough] if enough < len(side) else 1.5 * side[-1])
+        x = rows.running[start:stop] - rows.cutoffs[j]
+        y = rows.responses[OUTCOME, start:stop]
+        needed = max(
+            0.0,
+            _least_bandwidth(-x[:n_below][::-1], minimum),
+            _least_bandwidth(x[n_below:], minimum),
+        )
         with np.errstate(all="ignore"):
-            width = CONSTANTS[shape.name] * _rule(x, y - y.mean(), below)
+            rule = KERNEL_CONSTANTS[kernel.name] * _imbens_kalyanaraman(x, y - y.mean(), n_below)
         extent = max(-x[0], x[-1])
-        widths[j] = min(max(width if 0 < width < extent else extent, needed), room[j])
-    return widths
+        bandwidth = rule if 0 < rule < extent else extent
+        bandwidths[j] = min(max(bandwidth, needed), widest[j])
+    return bandwidths
 
 
-def _rule(x: Floats, y: Floats, below: int) -> float:
-    """Without the kernel's constant. `x` is sorted and centred at the cutoff."""
+def _least_bandwidth(distances: Floats, minimum: SideMinimum) -> float:
+    """Find a bandwidth that gives weight to enough rows, from one side's ascending distances."""
+    changes = np.flatnonzero(distances[1:] != distances[:-1])
+    enough = len(distances)
+    if len(changes) >= minimum.distinct:
+        enough = max(changes[minimum.distinct - 1] + 1, minimum.rows)
+    return float(distances[enough] if enough < len(distances) else 1.5 * distances[-1])
+
+
+def _imbens_kalyanaraman(x: Floats, y: Floats, n_below: int) -> float:
+    """Compute [(σ²₋ + σ²₊) / (n f ((m″₊ - m″₋)² + r₋ + r₊))]^(1/5), the rule without C_K.
+
+    At the cutoff, f is the density of x. On each side, σ² is the variance of y, m″ is the curvature
+    of its mean, and r regularises for the error in that curvature.
+
+    Args:
+        x: (rows,), the running variable, sorted and centred at the cutoff.
+        y: (rows,), the outcome.
+        n_below: The number of rows below the cutoff.
+    """
     unit, n = x.std(), len(x)
     x = x / unit
-    sides = (-x[:below][::-1], y[:below][::-1]), (x[below:], y[below:])
+    # Each side is its distances u from the cutoff, ascending, and its outcomes v.
+    sides = (-x[:n_below][::-1], y[:n_below][::-1]), (x[n_below:], y[n_below:])
+
     pilot = 1.84 * n**-0.2
-    near = [max(int(np.searchsorted(u, pilot, "right")), 4) for u, _ in sides]
+    counts = [max(int(np.searchsorted(u, pilot, "right")), 4) for u, _ in sides]
     covered = sum(min(max(pilot, u[3]), u[-1]) for u, _ in sides)
-    density = sum(near) / (n * covered)
-    variances = [v[:count].var(ddof=1) for (_, v), count in zip(sides, near, strict=True)]
-    third = 6 * _last_coefficient([np.ones(n), x >= 0, x, x * x, x * x * x], y)
-    curvatures, penalty = [], 0.0
+    density = sum(counts) / (n * covered)
+    variances = [v[:count].var(ddof=1) for (_, v), count in zip(sides, counts, strict=True)]
+
+    third_derivative = 6 * _last_coefficient([np.ones(n), x >= 0, x, x * x, x * x * x], y)
+    curvatures = []
+    regularisation = 0.0
     for (u, v), variance in zip(sides, variances, strict=True):
-        width = min(u[-1], 3.56 * (variance / (density * third**2 * len(u))) ** (1 / 7))
+        width = min(u[-1], 3.56 * (variance / (density * third_derivative**2 * len(u))) ** (1 / 7))
         count = max(int(np.searchsorted(u, width, "right")), 4)
-        width, u = max(width, u[3]), u[:count]
-        curvatures.append(2 * _last_coefficient([np.ones(count), u, u * u], v[:count]))
-        penalty += 2160 * variance / (count * width**4)
-    bend = (curvatures[1] - curvatures[0]) ** 2 + penalty
-    return float(unit * (sum(variances) / (density * bend * n)) ** 0.2)
+        width = max(width, u[3])
+        near = u[:count]
+        curvatures.append(2 * _last_coefficient([np.ones(count), near, near * near], v[:count]))
+        regularisation += 2160 * variance / (count * width**4)
+
+    squared_bias = (curvatures[1] - curvatures[0]) ** 2 + regularisation
+    return float(unit * (sum(variances) / (density * squared_bias * n)) ** 0.2)
 
 
 def _last_coefficient(columns: list[Floats], y: Floats) -> np.float64:
+    """Regress y on the columns and return the last coefficient, or NaN if they are not finite."""
     design = np.array(columns)
     gram = design @ design.T
     if not np.isfinite(gram).all():

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polarsqps._utils.errors import DiagnosticWarning, EstimationError, warn
-from polarsqps.methods.thresholds.first_step import FirstStep, fewest_rows
+from polarsqps.methods.thresholds.first_step import FirstStep, side_minimum
 from polarsqps.methods.thresholds.fuzzy import FuzzyFit
 from polarsqps.methods.thresholds.jumps import DOSE, Jumps
 from polarsqps.methods.thresholds.schedule import DOSES, Schedule
@@ -39,8 +39,10 @@ def check_forgotten_groups(schedule: Schedule, unused: set[str]) -> list[str]:
 
 def check_dropped_cutoffs(schedule: Schedule, step: FirstStep, order: int) -> list[str]:
     """Warn of the cutoffs with too few rows on a side, and raise if no other is left."""
-    need = "A side needs {} rows and {} distinct scores inside the bandwidth.".format(
-        *fewest_rows(order)
+    minimum = side_minimum(order)
+    need = (
+        f"A side needs {minimum.rows} rows and {minimum.distinct} distinct scores inside the "
+        "bandwidth."
     )
     if not step.usable.any():
         raise EstimationError(

@@ -1,13 +1,14 @@
 """Local polynomials on each side of each cutoff: equations 7 to 10, 14 and 15.
 
-Rows are sorted by group and score, so a window is a range of them. A row lies in two windows at
-most, and the work is one pass over the rows, whatever the number of cutoffs.
+Rows are sorted by group and running variable, so a window is a range of them. A row lies in two
+windows at most, and the work is one pass over the rows, whatever the number of cutoffs.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +21,14 @@ from polarsqps.stats.smoothing import Kernel
 
 MAX_ORDER = 4  # of the polynomials in either step
 NEIGHBOURS = 3  # for the nearest-neighbour residuals
+PARTS = 8  # into which the residuals are split, for threads
 
 
 @dataclass(frozen=True)
 class SortedRows:
-    x: Floats  # (rows,)
+    """The rows in order of group and running variable, and the range around each cutoff."""
+
+    running: Floats  # (rows,)
     responses: Floats  # (responses, rows)
     cutoffs: Floats  # (cutoffs,)
     spans: Indices  # (cutoffs, 3): first row past the previous cutoff, this one, and the next
@@ -32,88 +36,136 @@ class SortedRows:
 
 @dataclass(frozen=True)
 class FirstStep:
+    """The jumps, and the cutoffs and rows that they were estimated from."""
+
     usable: Flags  # (cutoffs,)
     windows: Indices  # (cutoffs, 3): like `spans`, for the rows with some weight
     fits: tuple[Jumps, Jumps]  # of the usable cutoffs: conventional and bias-corrected
 
 
-def first_step(rows: SortedRows, widths: Floats, order: int, shape: Kernel) -> FirstStep:
-    fewest, closed = fewest_rows(order), not shape.outer
-    windows, usable = _windows(rows.x, rows.cutoffs, widths, rows.spans, fewest, closed)
-    residuals = np.empty_like(rows.responses)
-    sides = np.unique(np.concatenate([rows.spans[usable, :2], rows.spans[usable, 1:]]), axis=0)
-    parts = [np.ascontiguousarray(part) for part in np.array_split(sides, 8)]
-    list(ahead(lambda part: _residuals(rows.x, rows.responses, part, residuals), parts, 8))
+class SideMinimum(NamedTuple):
+    """What each side of a cutoff must have inside the bandwidth."""
+
+    rows: int
+    distinct: int  # values of the running variable
+
+
+def side_minimum(order: int) -> SideMinimum:
+    """Return what a side needs for the bias-corrected fit and its variance."""
+    return SideMinimum(rows=max(order + 3, NEIGHBOURS + 1), distinct=order + 2)
+
+
+def first_step(rows: SortedRows, bandwidths: Floats, order: int, smoother: Kernel) -> FirstStep:
+    """Estimate the jump in every response at every cutoff that has enough rows.
+
+    The conventional fit has polynomials of `order`. The bias-corrected fit has one order more, at
+    the same `bandwidths`, (cutoffs,).
+    """
+    minimum = side_minimum(order)
+    windows, usable = _windows(
+        rows.running,
+        rows.cutoffs,
+        bandwidths,
+        rows.spans,
+        fewest_rows=minimum.rows,
+        fewest_distinct=minimum.distinct,
+        closed=not smoother.outer,
+    )
+    residuals = _nearest_neighbour_residuals(rows, usable)
 
     def fit(degree: int) -> Jumps:
-        chosen = rows.cutoffs[usable], widths[usable], windows[usable]
         values, own, shared = _jumps(
-            rows.x, rows.responses, residuals, *chosen, shape.coefficients, degree
+            rows.running,
+            rows.responses,
+            residuals,
+            cutoffs=rows.cutoffs[usable],
+            bandwidths=bandwidths[usable],
+            windows=windows[usable],
+            kernel_coefficients=smoother.coefficients,
+            order=degree,
         )
         return Jumps(values, own, shared[1:])
 
     while True:
-        plain, corrected = ahead(fit, (order, order + 1), 2)
-        solved = np.isfinite(plain.values + corrected.values).all(axis=1)
+        conventional, corrected = ahead(fit, (order, order + 1), 2)
+        solved = np.isfinite(conventional.values + corrected.values).all(axis=1)
         if solved.all():
-            return FirstStep(usable, windows, (plain, corrected))
-        usable[usable] = solved  # scores that differ by rounding alone
+            return FirstStep(usable, windows, (conventional, corrected))
+        # A fit is singular where values of the running variable differ by rounding alone. Such
+        # cutoffs are dropped, and the others are fitted again.
+        usable[usable] = solved
 
 
-def fewest_rows(order: int) -> tuple[int, int]:
-    """Rows and distinct scores that a side needs, for the bias-corrected fit and its variance."""
-    return max(order + 3, NEIGHBOURS + 1), order + 2
+def _nearest_neighbour_residuals(rows: SortedRows, usable: Flags) -> Floats:
+    """Return (responses, rows), filled in only on the two sides of each usable cutoff."""
+    residuals = np.empty_like(rows.responses)
+    sides = np.unique(np.concatenate([rows.spans[usable, :2], rows.spans[usable, 1:]]), axis=0)
+    parts = [np.ascontiguousarray(part) for part in np.array_split(sides, PARTS)]
+    list(
+        ahead(lambda part: _residuals(rows.running, rows.responses, part, residuals), parts, PARTS)
+    )
+    return residuals
 
 
 @kernel
 def _windows(
-    x: Floats,
+    running: Floats,
     cutoffs: Floats,
-    widths: Floats,
+    bandwidths: Floats,
     spans: Indices,
-    fewest: tuple[int, int],
+    fewest_rows: int,
+    fewest_distinct: int,
     closed: bool,
 ) -> tuple[Indices, Flags]:
+    """Find each cutoff's rows with some weight, and whether both sides have enough of them.
+
+    `closed` says that the kernel gives weight to a row exactly one bandwidth away.
+    """
     windows, usable = spans.copy(), np.ones(len(cutoffs), dtype=np.bool_)
     for j in range(len(cutoffs)):
         for side in (0, 2):
             step, count, distinct, last = side - 1, 0, 0, np.nan
             first = spans[j, 1] - (side == 0)
             while count < abs(spans[j, side] - spans[j, 1]):
-                value = x[first + step * count]
-                distance = abs(value - cutoffs[j]) / widths[j]
+                value = running[first + step * count]
+                distance = abs(value - cutoffs[j]) / bandwidths[j]
                 if distance > 1 or (distance > 1 - 1e-12 and not closed):
                     break
                 count, distinct, last = count + 1, distinct + (value != last), value
             windows[j, side] = spans[j, 1] + step * count
-            usable[j] &= count >= fewest[0] and distinct >= fewest[1]
+            usable[j] &= count >= fewest_rows and distinct >= fewest_distinct
     return windows, usable
 
 
 @inline
-def _past_ties(x: Floats, at: int, step: int, end: int) -> int:
-    value = x[at]
-    while at != end and x[at] == value:
+def _past_ties(running: Floats, at: int, step: int, end: int) -> int:
+    """Move from `at` by `step` to the first row with another value, or to `end`."""
+    value = running[at]
+    while at != end and running[at] == value:
         at += step
     return at
 
 
 @kernel
-def _residuals(x: Floats, responses: Floats, sides: Indices, out: Floats) -> None:
-    """Equation 15. Rows as near as the third neighbour all count, so their order cannot matter."""
+def _residuals(running: Floats, responses: Floats, sides: Indices, out: Floats) -> None:
+    """Write the nearest-neighbour residuals of equation 15 into `out`, (responses, rows).
+
+    Neighbours are sought within each range of rows in `sides`, (sides, 2). Rows as near as the
+    third neighbour all count, so their order cannot matter.
+    """
     for s in range(len(sides)):
         start, stop = sides[s, 0], sides[s, 1]
         a = start
         while a < stop:
-            b = _past_ties(x, a, 1, stop)
-            low, high, slack = a, b, 1e-15 * abs(x[a])
+            b = _past_ties(running, a, 1, stop)
+            low, high, slack = a, b, 1e-15 * abs(running[a])
             while high - low <= NEIGHBOURS:
-                left = x[a] - x[low - 1] if low > start else np.inf
-                right = x[high] - x[a] if high < stop else np.inf
+                left = running[a] - running[low - 1] if low > start else np.inf
+                right = running[high] - running[a] if high < stop else np.inf
                 if left * (1 - 1e-12) <= right + slack:
-                    low = _past_ties(x, low - 1, -1, start - 1) + 1
+                    low = _past_ties(running, low - 1, -1, start - 1) + 1
                 if right * (1 - 1e-12) <= left + slack:
-                    high = _past_ties(x, high, 1, stop)
+                    high = _past_ties(running, high, 1, stop)
             count = high - low
             stretch = math.sqrt(count / (count - 1))
             for r in range(len(responses)):
@@ -127,16 +179,21 @@ def _residuals(x: Floats, responses: Floats, sides: Indices, out: Floats) -> Non
 
 @kernel
 def _jumps(
-    x: Floats,
+    running: Floats,
     responses: Floats,
     residuals: Floats,
     cutoffs: Floats,
-    widths: Floats,
+    bandwidths: Floats,
     windows: Indices,
-    shape: Floats,
+    kernel_coefficients: Floats,
     order: int,
 ) -> tuple[Floats, Floats, Floats]:
-    """A jump is a weighted sum of its window's responses. `shared[j]` is with cutoff j - 1."""
+    """Compute each jump as a weighted sum of its window's responses.
+
+    Returns:
+        The fields of `Jumps`, except that `shared` has a row for every cutoff: `shared[j]` is the
+        covariance with cutoff j - 1. A jump whose fit is singular is NaN.
+    """
     count, m, size = len(cutoffs), len(responses), order + 1
     values, own, shared = np.zeros((count, m)), np.zeros((count, m, m)), np.zeros((count, m, m))
     gram, sums, solution = np.empty((size, size)), np.empty(2 * size - 1), np.empty(size)
@@ -148,12 +205,12 @@ def _jumps(
         for side in range(2):
             start, stop = windows[j, side], windows[j, side + 1]
             # In units of the farthest row, which keeps the powers well scaled.
-            unit = 1 / abs(x[stop - 1 if side else start] - cutoffs[j])
-            shrink = 1 / (unit * widths[j])
+            unit = 1 / abs(running[stop - 1 if side else start] - cutoffs[j])
+            shrink = 1 / (unit * bandwidths[j])
             sums[:] = 0.0
             for i in range(stop - start):
-                distances[i] = u = abs(x[start + i] - cutoffs[j]) * unit
-                weights[i] = term = polynomial(shape, u * shrink)
+                distances[i] = u = abs(running[start + i] - cutoffs[j]) * unit
+                weights[i] = term = polynomial(kernel_coefficients, u * shrink)
                 for power in range(len(sums)):
                     sums[power] += term
                     term *= u

@@ -40,7 +40,7 @@ class PolicyPoints:
         return PolicyPoints(self.running[taken], np.full(most, 1 / most), self.change[taken], dose)
 
     def coordinates(self, general: bool) -> Floats:
-        """Return (points, 3) of c, d and d′ for the general form, and otherwise (points, 1) of c."""
+        """Return (points, 3) of c, d and d′ for the general form, or else (points, 1) of c."""
         if general and self.dose is not None:
             return np.column_stack([self.running, self.dose, self.dose + self.change])
         return self.running[:, None].copy()

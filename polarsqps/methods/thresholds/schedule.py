@@ -19,14 +19,14 @@ DOSES = ("dose_below", "dose_above")
 
 @dataclass(frozen=True)
 class Schedule:
-    """Sorted by group and cutoff."""
+    """The cutoffs and their doses, sorted by group and cutoff."""
 
     frame: pl.DataFrame  # with all of the user's columns
     by: tuple[str, ...]
     places: Indices  # each row's place in the schedule as it was given
-    groups: Indices
+    groups: Indices  # numbered from 0, without gaps
     cutoffs: Floats
-    doses: Floats | None  # (cutoffs, 2)
+    doses: Floats | None  # (cutoffs, 2), below and above
 
     @property
     def keys(self) -> pl.DataFrame:
@@ -36,11 +36,12 @@ class Schedule:
         return pl.DataFrame([*columns, *(pl.Series(*dose) for dose in doses)])
 
     def widest_bandwidths(self) -> Floats:
-        """The distance from each cutoff to its nearer neighbour."""
+        """Return each cutoff's distance to its nearer neighbour, or infinity if it has none."""
         gaps = np.where(np.diff(self.groups) == 0, np.diff(self.cutoffs), np.inf)
         return np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
 
     def take(self, kept: Flags) -> Schedule:
+        """Keep the cutoffs where `kept` is true."""
         return replace(
             self,
             frame=self.frame.filter(kept),
@@ -51,50 +52,54 @@ class Schedule:
         )
 
     def name(self, places: Sequence[int] | Indices, most: int = 6) -> str:
-        """Some cutoffs, for a message."""
+        """Name the cutoffs at these places, for a message."""
         names = [
             f"{self.cutoffs[j]:g}" + "".join(f" ({n} {self.frame[n][int(j)]!r})" for n in self.by)
             for j in places[:most]
         ]
-        return ", ".join(names) + f" and {len(places) - most:,} more" * (len(places) > most)
+        if len(places) > most:
+            return f"{', '.join(names)} and {len(places) - most:,} more"
+        return ", ".join(names)
 
     def read_bandwidths(self, bandwidth: Any) -> Floats:
-        """The user's first bandwidths, none of which may cross a neighbour."""
+        """Check the user's first-step bandwidths, none of which may cross a neighbouring cutoff."""
         if isinstance(bandwidth, str):
-            widths = finite_column(self.frame, bandwidth, "schedule")
+            bandwidths = finite_column(self.frame, bandwidth, "schedule")
         else:
-            widths = checks.number_list(bandwidth, "bandwidth")
+            bandwidths = checks.number_list(bandwidth, "bandwidth")
             if checks.several(bandwidth) is None:
-                widths = np.full(len(self.cutoffs), widths[0])
-            elif len(widths) == len(self.cutoffs):
-                widths = widths[self.places]
+                bandwidths = np.full(len(self.cutoffs), bandwidths[0])
+            elif len(bandwidths) == len(self.cutoffs):
+                bandwidths = bandwidths[self.places]
             else:
                 raise ArgumentError(
-                    f"bandwidth has {len(widths):,} values for {len(self.cutoffs):,} cutoffs. Give "
-                    "one number, or one for each row of the schedule."
+                    f"bandwidth has {len(bandwidths):,} values for {len(self.cutoffs):,} cutoffs. "
+                    "Give one number, or one for each row of the schedule."
                 )
-        checks.positive(float(widths.min()), "bandwidth", "0.5")
-        room = self.widest_bandwidths()
-        if len(crossing := np.flatnonzero(widths > room * (1 + 1e-9))):
+        checks.positive(float(bandwidths.min()), "bandwidth", "0.5")
+        widest = self.widest_bandwidths()
+        if len(crossing := np.flatnonzero(bandwidths > widest * (1 + 1e-9))):
             raise ArgumentError(
                 f"bandwidth crosses a neighbouring cutoff at {self.name(crossing)}, so a window "
-                f"would mix doses. The first has room for {room[crossing[0]]:.6g}. Lower it, give "
-                "one for each cutoff, or leave it to the default."
+                f"would mix doses. The first has room for {widest[crossing[0]]:.6g}. Lower it, "
+                "give one for each cutoff, or leave it to the default."
             )
-        return np.array(widths)
+        return np.array(bandwidths)
 
     def groups_of(self, rows: pl.DataFrame) -> Indices:
-        """The group of each row. Keys match by value, whatever types store them."""
-        ours, theirs = {}, {}
+        """Return the group of each row. Keys match by value, whatever types store them."""
+        schedule_keys, row_keys = {}, {}
         for place, name in enumerate(self.by):
             pair = self.frame[name], rows[name]
             if pair[0].dtype != pair[1].dtype or pair[0].dtype == pl.Categorical:
                 numeric = all(checks.holds_numbers(column.dtype) for column in pair)
                 kind = pl.Float64 if numeric else pl.String
                 pair = pair[0].cast(kind), pair[1].cast(kind)
-            ours[str(place)], theirs[str(place)] = pair
-        known = pl.DataFrame({**ours, "group": self.groups}).unique()
-        found = pl.DataFrame(theirs).join(known, list(ours), "left", maintain_order="left")["group"]
+            schedule_keys[str(place)], row_keys[str(place)] = pair
+        known = pl.DataFrame({**schedule_keys, "group": self.groups}).unique()
+        found = pl.DataFrame(row_keys).join(
+            known, list(schedule_keys), "left", maintain_order="left"
+        )["group"]
         if found.has_nulls():
             lost = pl.DataFrame([rows[name] for name in self.by]).filter(found.is_null())
             keys = [
@@ -109,6 +114,7 @@ class Schedule:
 
 
 def read_schedule(schedule: Any, by: tuple[str, ...]) -> Schedule:
+    """Check the user's schedule, and sort it by group and cutoff."""
     frame = read_cutoff_frame(schedule, "schedule")
     cutoffs = finite_column(frame, "cutoff", "schedule")
     for name in by:
@@ -123,18 +129,23 @@ def read_schedule(schedule: Any, by: tuple[str, ...]) -> Schedule:
         groups += keys.select(pl.struct(keys.columns[1:-1]).rle_id()).to_series().to_numpy()
     doses = read_doses(frame, "schedule")
     result = Schedule(
-        frame[places], by, places, groups, cutoffs[places], None if doses is None else doses[places]
+        frame=frame[places],
+        by=by,
+        places=places,
+        groups=groups,
+        cutoffs=cutoffs[places],
+        doses=None if doses is None else doses[places],
     )
-    if len(twice := np.flatnonzero((np.diff(groups) == 0) & (np.diff(result.cutoffs) == 0))):
+    if len(duplicates := np.flatnonzero((np.diff(groups) == 0) & (np.diff(result.cutoffs) == 0))):
         raise DataError(
-            f"schedule has duplicate cutoffs: {result.name(twice)}. Keep one row for each, or name "
-            "the sub-populations that share them with by=."
+            f"schedule has duplicate cutoffs: {result.name(duplicates)}. Keep one row for each, "
+            "or name the sub-populations that share them with by=."
         )
     return result
 
 
 def read_cutoff_frame(value: Any, argument: str) -> pl.DataFrame:
-    """A frame of any kind, a mapping of columns, or a list of cutoffs."""
+    """Make a polars frame from a frame of any kind, a mapping of columns or a list of cutoffs."""
     try:
         if isinstance(value, pl.LazyFrame):
             value = value.collect()
@@ -153,7 +164,7 @@ def read_cutoff_frame(value: Any, argument: str) -> pl.DataFrame:
 
 
 def finite_column(frame: pl.DataFrame, name: str, argument: str) -> Floats:
-    """A column of finite numbers."""
+    """Read a column that must hold finite numbers. `argument` names the frame in errors."""
     if name not in frame.columns:
         raise DataError(f"{argument} has no column {name!r}. {checks.nearest(name, frame.columns)}")
     checks.require_numbers(name, frame[name].dtype, f"a column of {argument}")
@@ -166,6 +177,7 @@ def finite_column(frame: pl.DataFrame, name: str, argument: str) -> Floats:
 
 
 def read_doses(frame: pl.DataFrame, argument: str) -> Floats | None:
+    """Read the doses below and above, (rows, 2), or return None if the frame has neither."""
     if not set(DOSES) & set(frame.columns):
         return None
     return np.column_stack([finite_column(frame, name, argument) for name in DOSES])

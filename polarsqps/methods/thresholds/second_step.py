@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
@@ -12,28 +13,48 @@ from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.compiled import kernel
 from polarsqps._utils.errors import EstimationError
 from polarsqps._utils.threads import ahead
-from polarsqps.methods.thresholds.jumps import Jumps
+from polarsqps.methods.thresholds.jumps import Jumps, TridiagonalCovariance
 from polarsqps.methods.thresholds.policy import PolicyEffect, PolicyPoints, TargetPolicy
 from polarsqps.stats.linalg import cholesky_solve, polynomial
 from polarsqps.stats.smoothing import Kernel
 
-GRID = 32
+SEARCH_BANDWIDTHS = 32
 SEARCH_POINTS = 2_000
-SOLVED, EMPTY, SINGULAR = 0, 1, 2
+
+
+class _LocalFitState(IntEnum):
+    """How the local polynomial at one point of a policy turned out."""
+
+    SOLVED = 0
+    EMPTY = 1  # no cutoff is within the bandwidth
+    SINGULAR = 2  # too few of those that are differ from each other
+
+
+@dataclass(frozen=True)
+class _SmoothedJumps:
+    """The local polynomials at all the points of a policy."""
+
+    weights: Floats  # (cutoffs,), the correction weights Δ
+    curve: Floats  # (2, points): the effect at each point, and its variance
+    states: Indices  # (points,), values of `_LocalFitState`
+
+    @property
+    def solved(self) -> bool:
+        return bool((self.states == _LocalFitState.SOLVED).all())
 
 
 @dataclass(frozen=True)
 class SecondStep:
-    """A jump is `steps` times a smooth function of `sites`.
+    """The second step of a sharp design, where a jump is `steps` times a function of `sites`.
 
-    Regressing the jumps on steps × polynomial smooths the jumps per unit of dose with weights of
-    steps², so that a tiny change of dose adds no noise.
+    The function is smooth. Regressing the jumps on steps × polynomial smooths the jumps per unit of
+    dose with weights of steps², so that a tiny change of dose adds no noise.
     """
 
     sites: Floats  # (cutoffs, 1) for c, or (cutoffs, 3) for c, d and d′
-    steps: Floats  # (cutoffs,)
+    steps: Floats  # (cutoffs,): d′ - d in the linear form, and otherwise 1
     fits: tuple[Jumps, Jumps]
-    kernel: Kernel
+    smoother: Kernel
     order: int
 
     @property
@@ -42,23 +63,30 @@ class SecondStep:
 
     @cached_property
     def ranges(self) -> Floats:
+        """The range of each coordinate of the sites, or 1 where it is constant."""
         ranges = np.ptp(self.sites[self.steps != 0], axis=0)
         return np.where(ranges > 0, ranges, 1.0)
 
-    def evaluate(self, policy: TargetPolicy, widths: Floats) -> list[PolicyEffect]:
-        """The conventional and the bias-corrected effect."""
-        points, curve, found = self._nodes(policy, widths), policy.curve(), []
-        for extra in (0, 1):
-            weights, values, states = self._smooth(points, widths, extra, False)
-            if states.any():
-                raise self._failure(points, widths, states, extra)
-            if curve is not points:
-                values = self._smooth(curve, widths, extra, False)[1]
-            found.append(PolicyEffect(*self._sum(weights, extra), weights, values))
-        return found
+    def evaluate(self, policy: TargetPolicy, bandwidths: Floats) -> list[PolicyEffect]:
+        """Estimate the conventional and the bias-corrected effect, with these bandwidths."""
+        points, curve_points = self._nodes(policy, bandwidths), policy.curve()
+        effects = []
+        for corrected in (False, True):
+            smoothed = self._smooth(points, bandwidths, corrected=corrected)
+            if not smoothed.solved:
+                raise self._failure(points, bandwidths, smoothed.states, corrected=corrected)
+            curve = smoothed.curve
+            if curve_points is not points:
+                curve = self._smooth(curve_points, bandwidths, corrected=corrected).curve
+            estimate, variance = self._weighted_sum(smoothed.weights, corrected=corrected)
+            effects.append(PolicyEffect(estimate, variance, smoothed.weights, curve))
+        return effects
 
     def search(self, policy: TargetPolicy) -> list[Floats]:
-        """Bandwidths from the least that can be solved to the cutoffs' range, best MSE first."""
+        """List candidate bandwidths, with the least estimated MSE first.
+
+        They run from the least that can be solved, found by bisection, to the cutoffs' range.
+        """
         policy = policy.thinned(SEARCH_POINTS)
         low, high = 1e-3 / len(self.sites), 4.0
         if not np.isfinite(self._mse(policy, high)):
@@ -67,87 +95,110 @@ class SecondStep:
             middle = (low * high) ** 0.5
             solved = np.isfinite(self._mse(policy, middle))
             low, high = (low, middle) if solved else (middle, high)
-        shares = np.linspace(1.02 * high, max(1.0, 2 * high), GRID)
+        shares = np.linspace(1.02 * high, max(1.0, 2 * high), SEARCH_BANDWIDTHS)
         errors = list(ahead(lambda share: self._mse(policy, share), shares, 2))
         return [share * self.ranges for share in shares[np.argsort(errors, kind="stable")]]
 
     def _mse(self, policy: TargetPolicy, share: float) -> float:
-        widths = share * self.ranges
-        points = self._nodes(policy, widths)
-        corrected, _, states = self._smooth(points, widths, 1, True)
-        if states.any():
+        """Estimate the MSE at a `share` of the ranges. It is infinite if a fit fails."""
+        bandwidths = share * self.ranges
+        points = self._nodes(policy, bandwidths)
+        corrected = self._smooth(points, bandwidths, corrected=True, stop_at_failure=True)
+        if not corrected.solved:
             return np.inf
-        estimate, variance = self._sum(self._smooth(points, widths, 0, True)[0], 0)
-        return (estimate - self._sum(corrected, 1)[0]) ** 2 + variance
+        conventional = self._smooth(points, bandwidths, corrected=False, stop_at_failure=True)
+        estimate, variance = self._weighted_sum(conventional.weights, corrected=False)
+        corrected_estimate, _ = self._weighted_sum(corrected.weights, corrected=True)
+        return (estimate - corrected_estimate) ** 2 + variance
 
     @cached_property
-    def _effects(self) -> list[tuple[Floats, Floats, Floats]]:
-        parts = (fit.effects() for fit in self.fits)
-        return [(jumps.copy(), cov.own, np.append(cov.shared, 0.0)) for jumps, cov in parts]
+    def _effects(self) -> list[tuple[Floats, TridiagonalCovariance]]:
+        """The jumps and their covariance, conventional and bias-corrected."""
+        return [fit.effects() for fit in self.fits]
 
-    def _sum(self, weights: Floats, extra: int) -> tuple[float, float]:
-        jumps, covariance = self.fits[extra].effects()
+    def _weighted_sum(self, weights: Floats, *, corrected: bool) -> tuple[float, float]:
+        """Return a weighted sum of the jumps, and its variance."""
+        jumps, covariance = self._effects[corrected]
         return float(weights @ jumps), covariance.variance(weights)
 
-    def _nodes(self, policy: TargetPolicy, widths: Floats) -> PolicyPoints:
+    def _degree(self, corrected: bool) -> int:
+        return self.order + 1 if corrected else self.order
+
+    def _powers(self, degree: int) -> Indices:
+        """List the monomials' exponents, (terms, coordinates). None has both d and d′."""
+        exponents = itertools.product(range(degree + 1), repeat=self.sites.shape[1])
+        return np.array(
+            [p for p in exponents if sum(p) <= degree and not (self.general and p[1] and p[2])]
+        )
+
+    def _nodes(self, policy: TargetPolicy, bandwidths: Floats) -> PolicyPoints:
+        """Place the nodes of the integral. It has kinks where a cutoff's kernel weight does."""
         cutoffs = np.unique(self.sites[:, 0])
-        return policy.nodes(np.add.outer(cutoffs, [-widths[0], 0, widths[0]]).ravel(), widths[0])
+        return policy.nodes(
+            np.add.outer(cutoffs, [-bandwidths[0], 0, bandwidths[0]]).ravel(), bandwidths[0]
+        )
 
     def _smooth(
-        self, points: PolicyPoints, widths: Floats, extra: int, brief: bool
-    ) -> tuple[Floats, Floats, Indices]:
-        degree, size = self.order + extra, self.sites.shape[1]
-        powers = [
-            p
-            for p in itertools.product(range(degree + 1), repeat=size)
-            if sum(p) <= degree and not (self.general and p[1] and p[2])
-        ]
+        self,
+        points: PolicyPoints,
+        bandwidths: Floats,
+        *,
+        corrected: bool,
+        stop_at_failure: bool = False,
+    ) -> _SmoothedJumps:
+        """Fit a local polynomial at each point, to the cutoffs where the dose changes."""
         ranking = np.flatnonzero(self.steps)
         ranking = ranking[np.argsort(self.sites[ranking, 0], kind="stable")]
         at, cutoffs = points.coordinates(self.general), self.sites[ranking, 0]
-        first = np.searchsorted(cutoffs, at[:, 0] - widths[0])
-        last = np.searchsorted(cutoffs, at[:, 0] + widths[0], "right")
-        return _smooth(
-            at,
-            points.mass,
-            np.ones(len(at)) if self.general else points.change,
-            np.column_stack([first, last]),
-            self.sites[ranking],
-            ranking,
-            self.steps,
-            widths,
-            np.minimum(widths, self.ranges),
-            np.array(powers),
-            self.kernel.coefficients,
-            *self._effects[extra],
-            brief,
+        first = np.searchsorted(cutoffs, at[:, 0] - bandwidths[0])
+        last = np.searchsorted(cutoffs, at[:, 0] + bandwidths[0], "right")
+        jumps, covariance = self._effects[corrected]
+        weights, curve, states = _local_polynomials(
+            at=at,
+            mass=points.mass,
+            change=np.ones(len(at)) if self.general else points.change,
+            reach=np.column_stack([first, last]),
+            sites=self.sites[ranking],
+            ranking=ranking,
+            steps=self.steps,
+            bandwidths=bandwidths,
+            units=np.minimum(bandwidths, self.ranges),
+            powers=self._powers(self._degree(corrected)),
+            kernel_coefficients=self.smoother.coefficients,
+            jumps=jumps.copy(),
+            own=covariance.own,
+            shared=np.append(covariance.shared, 0.0),
+            stop_at_failure=stop_at_failure,
         )
+        return _SmoothedJumps(weights, curve, states)
 
     def _failure(
-        self, points: PolicyPoints, widths: Floats, states: Indices, extra: int
+        self, points: PolicyPoints, bandwidths: Floats, states: Indices, *, corrected: bool
     ) -> EstimationError:
-        first = int((states == EMPTY if EMPTY in states else states).argmax())
+        """Explain the first point with no cutoff in reach, or else the first singular one."""
+        empty = states == _LocalFitState.EMPTY
+        first = int((empty if empty.any() else states == _LocalFitState.SINGULAR).argmax())
         where = ", ".join(f"{value:.4g}" for value in points.coordinates(self.general)[first])
-        width = ", ".join(f"{value:.4g}" for value in widths)
+        width = ", ".join(f"{value:.4g}" for value in bandwidths)
         where = (
             f"(score, dose before, dose after) = ({where})" if self.general else f"score {where}"
         )
-        if states[first] == EMPTY:
+        if empty.any():
             return EstimationError(
                 f"The policy lies outside the cutoffs' reach: no cutoff is within the second "
                 f"bandwidth, {width}, of {where}. Narrow `over` or raise bandwidth."
             )
-        advice = ' If the doses move with the cutoffs, use form="linear".' * self.general
+        advice = ' If the doses move with the cutoffs, use form="linear".' if self.general else ""
+        reason = ", which bias correction needs" if corrected else ""
         return EstimationError(
             f"The second step cannot be solved at {where}: within the bandwidth, {width}, too few "
-            f"cutoffs differ to fit a polynomial of order {self.order + extra}"
-            f"{', which bias correction needs' * extra}. Raise bandwidth, lower order, or use "
-            f"average().{advice}"
+            f"cutoffs differ to fit a polynomial of order {self._degree(corrected)}"
+            f"{reason}. Raise bandwidth, lower order, or use average().{advice}"
         )
 
 
 @kernel
-def _smooth(
+def _local_polynomials(
     at: Floats,
     mass: Floats,
     change: Floats,
@@ -155,39 +206,45 @@ def _smooth(
     sites: Floats,
     ranking: Indices,
     steps: Floats,
-    widths: Floats,
+    bandwidths: Floats,
     units: Floats,
     powers: Indices,
-    shape: Floats,
+    kernel_coefficients: Floats,
     jumps: Floats,
     own: Floats,
     shared: Floats,
-    brief: bool,
+    stop_at_failure: bool,
 ) -> tuple[Floats, Floats, Indices]:
-    """The weights, the curve with its variance, and each point's state.
+    """Fit the local polynomial at each point, and return the fields of `_SmoothedJumps`.
 
-    `sites` is sorted by cutoff, and `ranking` gives each one's place in the other arrays. `brief`
-    stops at the first point that cannot be solved.
+    Args:
+        at: (points, coordinates). `mass` and `change` are (points,).
+        reach: (points, 2), the range of `sites` whose cutoff is within the first bandwidth.
+        sites: (sites, coordinates), sorted by cutoff.
+        ranking: (sites,), each site's place in `steps`, `jumps`, `own` and `shared`.
+        units: (coordinates,), which scale the distances before their powers are taken.
+        shared: (cutoffs,), each jump's covariance with the next. The last is zero.
+        stop_at_failure: Whether to stop at the first point that cannot be solved.
     """
     size, count = len(powers), len(steps)
     weights, curve = np.zeros(count), np.full((2, len(at)), np.nan)
     states = np.zeros(len(at), dtype=np.int64)
     gram, solution = np.empty((size, size)), np.empty(size)
     terms, shares = np.empty((count, size)), np.zeros(count + 1)
-    near, nearness = np.empty(count, dtype=np.int64), np.empty(count)
+    near, kernel_weights = np.empty(count, dtype=np.int64), np.empty(count)
     for p in range(len(at)):
         found = 0
         gram[:] = 0.0
         for s in range(reach[p, 0], reach[p, 1]):
             weight = 1.0
-            for axis in range(len(widths)):
-                u = abs(sites[s, axis] - at[p, axis]) / widths[axis]
-                weight *= polynomial(shape, u) if u <= 1 else 0.0
+            for axis in range(len(bandwidths)):
+                u = abs(sites[s, axis] - at[p, axis]) / bandwidths[axis]
+                weight *= polynomial(kernel_coefficients, u) if u <= 1 else 0.0
             if weight <= 0:
                 continue
             for a in range(size):
                 terms[found, a] = steps[ranking[s]]
-            for axis in range(len(widths)):
+            for axis in range(len(bandwidths)):
                 u = (sites[s, axis] - at[p, axis]) / units[axis]
                 for a in range(1, size):
                     for _ in range(powers[a, axis]):
@@ -195,13 +252,13 @@ def _smooth(
             for a in range(size):
                 for b in range(a + 1):
                     gram[a, b] += weight * terms[found, a] * terms[found, b]
-            near[found], nearness[found] = ranking[s], weight
+            near[found], kernel_weights[found] = ranking[s], weight
             found += 1
         solution[:] = 0.0
         solution[0] = change[p]
         if found < size or not cholesky_solve(gram, solution, size):
-            states[p] = SINGULAR if found else EMPTY
-            if brief:
+            states[p] = _LocalFitState.SINGULAR.value if found else _LocalFitState.EMPTY.value
+            if stop_at_failure:
                 break
             continue
         value = variance = 0.0
@@ -209,7 +266,7 @@ def _smooth(
             share = 0.0
             for a in range(size):
                 share += solution[a] * terms[f, a]
-            shares[near[f]] = share * nearness[f]
+            shares[near[f]] = share * kernel_weights[f]
         for j in near[:found]:
             weights[j] += mass[p] * shares[j]
             value += shares[j] * jumps[j]

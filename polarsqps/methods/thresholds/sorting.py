@@ -1,7 +1,7 @@
-"""Rows in order of group and score.
+"""Rows in order of group and running variable.
 
-The cutoffs split the rows into segments. One pass deals the rows into them, and each is then sorted
-in cache, which keeps the time near linear where one large sort would not be.
+The cutoffs split the rows into segments. One pass scatters the rows into them, and each is then
+sorted in cache, which keeps the time near linear where one large sort would not be.
 """
 
 from __future__ import annotations
@@ -19,61 +19,91 @@ PARTS = 8
 
 
 def sort_rows(
-    x: Floats,
+    running: Floats,
     responses: list[Floats],
     groups: Indices | None,
     cutoffs: Floats,
     cutoff_groups: Indices,
 ) -> SortedRows:
-    """`cutoffs` is sorted within `cutoff_groups`, their groups, which count from 0 without gaps."""
-    firsts = np.searchsorted(cutoff_groups, np.arange(cutoff_groups[-1] + 2))
-    segments, cuts = np.empty(len(x), dtype=np.int64), np.linspace(0, len(x), PARTS + 1, dtype=int)
+    """Sort the rows, and find the range of them on each side of each cutoff.
+
+    Args:
+        running: (rows,)
+        responses: Each is (rows,).
+        groups: (rows,), or None if there is one group.
+        cutoffs: (cutoffs,), sorted within each group.
+        cutoff_groups: (cutoffs,), ascending from 0 without gaps.
+    """
+    first_cutoffs = np.searchsorted(cutoff_groups, np.arange(cutoff_groups[-1] + 2))
+    segments = np.empty(len(running), dtype=np.int64)
+    cuts = np.linspace(0, len(running), PARTS + 1, dtype=int)
     members = np.empty(0, dtype=np.int64) if groups is None else groups
 
     def locate(part: slice) -> None:
-        _locate(_frozen(x[part]), _frozen(members[part]), _frozen(cutoffs), firsts, segments[part])
+        _locate(
+            _read_only(running[part]),
+            _read_only(members[part]),
+            _read_only(cutoffs),
+            first_cutoffs,
+            segments[part],
+        )
 
     list(ahead(locate, map(slice, cuts, cuts[1:]), PARTS))
-    sizes = np.bincount(segments, minlength=len(cutoffs) + len(firsts) - 1)
+    sizes = np.bincount(segments, minlength=len(cutoffs) + len(first_cutoffs) - 1)
     edges = np.append(0, np.cumsum(sizes))
-    sources, table = [x, *responses], np.empty((1 + len(responses), len(x)))
+    sources = [running, *responses]
+    table = np.empty((1 + len(responses), len(running)))
 
-    def deal(place: int) -> None:
-        _deal(_frozen(sources[place]), segments, edges[:-1].copy(), table[place])
+    def scatter(place: int) -> None:
+        _scatter(_read_only(sources[place]), segments, edges[:-1].copy(), table[place])
 
     def sort(part: Indices) -> None:
         for segment in part:
             rows = table[:, edges[segment] : edges[segment + 1]]
             rows[:] = rows.take(rows[0].argsort(), axis=1)
 
-    list(ahead(deal, range(len(sources)), PARTS))
+    list(ahead(scatter, range(len(sources)), PARTS))
     list(ahead(sort, np.array_split(np.flatnonzero(sizes > 1), PARTS), PARTS))
     below = np.arange(len(cutoffs)) + cutoff_groups
-    return SortedRows(table[0], table[1:], np.array(cutoffs), edges[below[:, None] + np.arange(3)])
+    return SortedRows(
+        running=table[0],
+        responses=table[1:],
+        cutoffs=np.array(cutoffs),
+        spans=edges[below[:, None] + np.arange(3)],
+    )
 
 
-def _frozen(values: Floats | Indices) -> Any:
-    """One type of array, so that a kernel is compiled once."""
+def _read_only(values: Floats | Indices) -> Any:
+    """Return a contiguous read-only view, so that a kernel is compiled for one type of array."""
     view = np.ascontiguousarray(values).view()
     view.flags.writeable = False
     return view
 
 
 @kernel
-def _locate(x: Floats, groups: Indices, cutoffs: Floats, firsts: Indices, out: Indices) -> None:
-    """A binary search with no branch to mispredict."""
-    for i in range(len(x)):
+def _locate(
+    running: Floats, groups: Indices, cutoffs: Floats, first_cutoffs: Indices, out: Indices
+) -> None:
+    """Write each row's segment into `out`, by a binary search with no branch to mispredict.
+
+    A group with k cutoffs has k + 1 segments. `groups` is empty if there is one group.
+    """
+    for i in range(len(running)):
         group = groups[i] if len(groups) else 0
-        base, size = np.uint64(firsts[group]), np.uint64(firsts[group + 1] - firsts[group])
+        base, size = (
+            np.uint64(first_cutoffs[group]),
+            np.uint64(first_cutoffs[group + 1] - first_cutoffs[group]),
+        )
         while size > 1:
             half = size >> np.uint64(1)
-            base += half * np.uint64(cutoffs[base + half] <= x[i])
+            base += half * np.uint64(cutoffs[base + half] <= running[i])
             size -= half
-        out[i] = np.int64(base) + (cutoffs[base] <= x[i]) + group
+        out[i] = np.int64(base) + (cutoffs[base] <= running[i]) + group
 
 
 @kernel
-def _deal(values: Floats, segments: Indices, free: Indices, out: Floats) -> None:
+def _scatter(values: Floats, segments: Indices, next_rows: Indices, out: Floats) -> None:
+    """Copy each value to the next free row of its segment in `out`."""
     for i in range(len(values)):
-        out[free[segments[i]]] = values[i]
-        free[segments[i]] += 1
+        out[next_rows[segments[i]]] = values[i]
+        next_rows[segments[i]] += 1

@@ -1,4 +1,4 @@
-"""The `over` of `ate`, as a policy."""
+"""Reads the target population, which is the argument `over` of `ate`, as a policy."""
 
 from __future__ import annotations
 
@@ -20,14 +20,14 @@ MOST_ATOMS = 1_000_000
 
 
 def read_policy(over: Any, change: Any, dose: Any, cutoffs: Floats) -> tuple[TargetPolicy, str]:
-    """The policy, and words for whom it reaches."""
+    """Return the policy, and a phrase for the population that it reaches."""
     change = checks.finite(change, "dose_change")
     dose = None if dose is None else checks.finite(dose, "dose")
     if isinstance(over, pl.LazyFrame | Mapping) or type(over).__name__ == "DataFrame":
-        points = _frame(read_cutoff_frame(over, "over"), change, dose)
+        points = _from_frame(read_cutoff_frame(over, "over"), change, dose)
         return points, f"{len(points.running):,} weighted points"
     if hasattr(over, "cdf"):
-        return _distribution(over, change, dose), "a distribution of scores"
+        return _from_distribution(over, change, dose), "a distribution of scores"
     ends = np.array([cutoffs.min(), cutoffs.max()])
     if over is not None:
         items = checks.several(over) or []
@@ -39,66 +39,81 @@ def read_policy(over: Any, change: Any, dose: Any, cutoffs: Floats) -> tuple[Tar
         ends = np.array(items, dtype=np.float64)
     low, high = ends.tolist()
     if low == high:
-        return _points(ends[:1], np.ones(1), change, dose), f"the score {low:g}"
-    spread = PolicyDensity(
-        low, high, np.ones_like, lambda x: (x - low) / (high - low), change, dose
+        return _weighted_points(ends[:1], np.ones(1), change, dose), f"the score {low:g}"
+    uniform = PolicyDensity(
+        low=low,
+        high=high,
+        pdf=np.ones_like,
+        cdf=lambda x: (x - low) / (high - low),
+        change=change,
+        dose=dose,
     )
-    return spread, f"scores from {low:g} to {high:g}"
+    return uniform, f"scores from {low:g} to {high:g}"
 
 
 def normalise_weights(weights: Floats, argument: str) -> Floats:
+    """Check the weights, and scale them to sum to 1."""
     if weights.min() < 0 or weights.max() == 0:
         raise ArgumentError(f"{argument} must be zero or more, and not all zero.")
     return weights / weights.sum()
 
 
-def _points(
-    x: Floats, mass: Floats, change: Floats | float, dose: Floats | float | None
+def _weighted_points(
+    running: Floats, mass: Floats, change: Floats | float, dose: Floats | float | None
 ) -> PolicyPoints:
-    held, zeros = mass > 0, np.zeros(len(x))
-    start = None if dose is None else (dose + zeros)[held]
-    return PolicyPoints(x[held], mass[held] / mass.sum(), (change + zeros)[held], start)
+    """Make a policy of the points that have some mass."""
+    positive, zeros = mass > 0, np.zeros(len(running))
+    start = None if dose is None else (dose + zeros)[positive]
+    return PolicyPoints(
+        running[positive], mass[positive] / mass.sum(), (change + zeros)[positive], start
+    )
 
 
-def _frame(frame: pl.DataFrame, change: float, dose: float | None) -> PolicyPoints:
+def _from_frame(frame: pl.DataFrame, change: float, dose: float | None) -> PolicyPoints:
+    """Read a frame of points. A column that looks like a misspelling is an error."""
     known = ("cutoff", "weight", "dose_change", "dose_below", "dose_above")
-    x, doses = finite_column(frame, "cutoff", "over"), read_doses(frame, "over")
+    running, doses = finite_column(frame, "cutoff", "over"), read_doses(frame, "over")
     for name in set(frame.columns) - set(known):
         if (hint := checks.nearest(name, set(known) - set(frame.columns))).startswith("Did"):
             raise ArgumentError(f"over has a column {name!r}, which would be ignored. {hint}")
-    mass = finite_column(frame, "weight", "over") if "weight" in frame else np.ones(len(x))
+    mass = finite_column(frame, "weight", "over") if "weight" in frame else np.ones(len(running))
     mass = normalise_weights(mass, "The weights of over")
-    own = "dose_change" in frame
-    if (doses is not None and (own or dose is not None)) or (
-        change != 1 and (own or doses is not None)
-    ):
+    has_change, has_doses = "dose_change" in frame, doses is not None
+    change_twice = sum([has_change, has_doses, change != 1]) > 1
+    if change_twice or (has_doses and dose is not None):
         raise ArgumentError(
             "The policy's doses are given twice. Keep those of over, or the others."
         )
     if doses is not None:
-        return _points(x, mass, doses[:, 1] - doses[:, 0], doses[:, 0])
-    return _points(x, mass, finite_column(frame, "dose_change", "over") if own else change, dose)
+        return _weighted_points(running, mass, doses[:, 1] - doses[:, 0], doses[:, 0])
+    return _weighted_points(
+        running, mass, finite_column(frame, "dose_change", "over") if has_change else change, dose
+    )
 
 
-def _distribution(law: Any, change: float, dose: float | None) -> TargetPolicy:
+def _from_distribution(distribution: Any, change: float, dose: float | None) -> TargetPolicy:
+    """Read a scipy distribution: a discrete one as points, and a continuous one as a density."""
     try:
-        tails = (getattr(law, "ppf", None) or law.icdf)(np.array([TAIL, 1 - TAIL]))
-        support = np.array(law.support(), dtype=np.float64)
+        tails = (getattr(distribution, "ppf", None) or distribution.icdf)(
+            np.array([TAIL, 1 - TAIL])
+        )
+        support = np.array(distribution.support(), dtype=np.float64)
         low, high = np.where(np.isfinite(support), support, tails).tolist()
         checks.positive(high - low + 1e-300, "The range of over", "1")
     except (AttributeError, TypeError, ValueError) as error:
         raise ArgumentError(
             "over must be a frozen distribution of one variable, such as scipy.stats.beta(2, 2), "
-            f"not {checks.brief(law)}."
+            f"not {checks.brief(distribution)}."
         ) from error
-    if hasattr(law, "pmf") and law.pmf(law.median()) > 0:
-        atoms = getattr(getattr(law, "dist", law), "xk", None)
-        x = (
-            np.arange(low, min(high, low + MOST_ATOMS) + 1)
-            if atoms is None
-            else atoms - atoms[0] + low
-        )
-        if (mass := law.pmf(x)).sum() < 1 - 4 * TAIL:
+    if hasattr(distribution, "pmf") and distribution.pmf(distribution.median()) > 0:
+        atoms = getattr(getattr(distribution, "dist", distribution), "xk", None)
+        if atoms is None:
+            running = np.arange(low, min(high, low + MOST_ATOMS) + 1)
+        else:
+            running = atoms - atoms[0] + low
+        if (mass := distribution.pmf(running)).sum() < 1 - 4 * TAIL:
             raise ArgumentError("over has too many values. Pass a frame of weighted points.")
-        return _points(x.astype(np.float64), mass, change, dose)
-    return PolicyDensity(low, high, law.pdf, law.cdf, change, dose)
+        return _weighted_points(running.astype(np.float64), mass, change, dose)
+    return PolicyDensity(
+        low=low, high=high, pdf=distribution.pdf, cdf=distribution.cdf, change=change, dose=dose
+    )
