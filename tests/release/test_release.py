@@ -8,6 +8,9 @@ change a recorded number only where it corrects a wrong one.
 import dataclasses
 import inspect
 import json
+import os
+import subprocess
+import sys
 import warnings
 from functools import cache
 from pathlib import Path
@@ -219,14 +222,32 @@ def test_errors_are_still_caught_by_their_released_bases():
         assert set(bases) <= set(ours[name])
 
 
-@pytest.mark.parametrize("study", STUDIES)
-def test_a_study_gives_the_released_columns_and_numbers(study):
-    # A search stops near its optimum, at a point that depends on the machine's rounding.
-    tolerance = 1e-5 if study.startswith(("matching_points", "lee_bounds, cov")) else 1e-8
-    ours, released = run(study), recorded(f"numbers/{study_file(study)}")
+# This study's search stops at a point that depends on the CPU's rounding, by more than any
+# tolerance that would be of use. It is compared with the release's code on the same machine.
+RUN_AFRESH = "matching_points, quantiles"
+RECORDED = [study for study in STUDIES if study != RUN_AFRESH]
+
+
+def assert_same_columns(ours, released, tolerance):
     assert [column for column in ours if column in released] == list(released)
     for column in released:
         assert_same(ours[column], released[column], column, tolerance)
+
+
+@pytest.mark.parametrize("study", RECORDED)
+def test_a_study_gives_the_released_columns_and_numbers(study):
+    # A search stops near its optimum, at a point that depends on the machine's rounding.
+    tolerance = 1e-5 if study.startswith(("matching_points", "lee_bounds, cov")) else 1e-8
+    assert_same_columns(run(study), recorded(f"numbers/{study_file(study)}"), tolerance)
+
+
+def test_a_search_ends_where_the_released_code_ends_on_this_machine(released_code):
+    script = f"import json, test_release; print(json.dumps(test_release.run({RUN_AFRESH!r})))"
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(released_code), str(HERE)])}
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=released_code, env=environment
+    )
+    assert_same_columns(run(RUN_AFRESH), json.loads(printed), tolerance=1e-8)
 
 
 def study_file(study):
@@ -241,5 +262,5 @@ def record(name, entries):
 if __name__ == "__main__":
     record("interface", interface())
     record("errors", error_bases())
-    for study in STUDIES:
+    for study in RECORDED:
         record(f"numbers/{study_file(study)}", run(study))

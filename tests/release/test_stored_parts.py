@@ -1,18 +1,14 @@
 """Parquet parts of format 1, written by the release's own code, are still recognised."""
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-import pytest
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "5bacb28"
 
 # Scores a file with three kinds of model. A rerun skips the parts that it recognises, and refuses
 # a folder whose parts it does not.
@@ -31,18 +27,6 @@ with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster) a
         table.simulate(model, [0.2, 0.4], draws=50, atoms={"a": [0]}, into=name)
 print(pq.__file__)
 """
-
-
-@pytest.fixture
-def released_code(tmp_path):
-    archive = subprocess.run(
-        ["git", "archive", RELEASE, "polarsqps"], cwd=ROOT, capture_output=True, check=False
-    )
-    if archive.returncode:
-        pytest.skip(f"this copy of the project has no git history that reaches {RELEASE}")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(tmp_path / "release", filter="data")
-    return tmp_path / "release"
 
 
 def run_job(code, folder):
