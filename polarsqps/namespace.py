@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from polarsqps.methods.thresholds.result import ThresholdsResult
     from polarsqps.sources.table import Table
 
+Estimator = Literal["recentred", "narita_yata"] | None
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 
 
@@ -42,14 +43,20 @@ class Estimators(ABC):
         engine: Literal["auto", "linearmodels", "streaming"] = "auto",
         context: Mapping[str, Any] | None = None,
         compare: bool = False,
+        estimator: Estimator = None,
     ) -> IVResult | IVResults:
-        """Estimate an effect by 2SLS on the rows with 0 < QPS < 1, controlling for the QPS.
+        """Estimate the effect of a treatment that an algorithm recommends.
+
+        With no delta this is the recentred estimator, which chooses its own window and corrects
+        for bias. With a delta it is that of Narita and Yata (2021): 2SLS on the rows with
+        0 < QPS < 1, controlling for the QPS.
 
         Args:
-            formula: As in `"y ~ x + [d ~ z] | qps(model, delta=0.1)"`: outcome `y`, control `x`,
-                treatment `d`, recommendation `z`. `qps(...)` takes the arguments of `simulate`;
-                a column of scores may stand in its place. Without brackets the fit is OLS.
-            cov: The covariance: "robust" (HC0) or "unadjusted". `cluster` makes it "clustered".
+            formula: As in `"y ~ x + [d ~ z] | qps(model)"`: outcome `y`, control `x`, treatment
+                `d`, recommendation `z`. `qps(...)` takes the arguments of `simulate`; a column of
+                scores may stand in its place. Without brackets it gives the effect of `z` itself.
+            cov: The covariance: "robust" or, with a delta, "unadjusted". `cluster` makes it
+                "clustered".
             cluster: One or two columns to cluster by.
             weights: A column of weights.
             absorb: Columns whose fixed effects are absorbed.
@@ -58,7 +65,9 @@ class Estimators(ABC):
             engine: "streaming" never holds all the kept rows; "auto" picks it when they are many.
             context: Names for the formula to use, ahead of the caller's own.
             compare: Add the paper's comparison fits: OLS and 2SLS on all rows with no score, and
-                2SLS that controls for the model's own probability.
+                2SLS that controls for the model's own probability. A recentred fit also gets the
+                paper's estimate at a delta of 0.1.
+            estimator: "recentred" uses that estimator even though a delta is given.
 
         Returns:
             One result, or a sequence of them for several outcomes or a list of deltas.
@@ -75,6 +84,7 @@ class Estimators(ABC):
             saturate=saturate,
             level=level,
             engine=engine,
+            estimator=estimator,
         )
         scope = names_in_scope(context, sys._getframe(1))
         compare = checks.flag(compare, "compare")
@@ -155,18 +165,19 @@ class QPSNamespace(Estimators, Generic[Frame]):
         cluster: str | Sequence[str] | None = None,
         level: float = 0.95,
         context: Mapping[str, Any] | None = None,
+        estimator: Estimator = None,
     ) -> BalanceResult:
         """Test whether covariates differ by the recommendation, given the score.
 
         Args:
-            formula: As in `"w1 + w2 ~ z | qps(model, delta=0.1)"`. The rest are as in `iv`.
+            formula: As in `"w1 + w2 ~ z | qps(model)"`. The rest are as in `iv`.
         """
         from polarsqps.formula.scope import names_in_scope
         from polarsqps.methods.qps.balance.run import run_balance
         from polarsqps.methods.qps.settings import read_settings
 
         scope = names_in_scope(context, sys._getframe(1))
-        settings = read_settings(cluster=cluster, level=level)
+        settings = read_settings(cluster=cluster, level=level, estimator=estimator)
         return run_balance(self._table(), formula, settings, scope)
 
     def counterfactual(
@@ -178,11 +189,12 @@ class QPSNamespace(Estimators, Generic[Frame]):
         cluster: str | Sequence[str] | None = None,
         level: float = 0.95,
         context: Mapping[str, Any] | None = None,
+        estimator: Estimator = None,
     ) -> CounterfactualResult:
         """Estimate the mean outcome under a new algorithm, and its gain over the current one.
 
         Args:
-            formula: As in `"y ~ z | qps(model, delta=0.1)"`, with the current algorithm.
+            formula: As in `"y ~ z | qps(model)"`, with the current algorithm.
             new_model: Any model that `simulate` takes, or a constant such as `pl.lit(True)`.
             inputs: The new model's columns, if it does not name them. The rest are as in `iv`.
         """
@@ -191,7 +203,7 @@ class QPSNamespace(Estimators, Generic[Frame]):
         from polarsqps.methods.qps.settings import read_settings
 
         scope = names_in_scope(context, sys._getframe(1))
-        settings = read_settings(cluster=cluster, level=level)
+        settings = read_settings(cluster=cluster, level=level, estimator=estimator)
         return run_counterfactual(
             self._table(), formula, settings, new_model=new_model, inputs=inputs, scope=scope
         )

@@ -7,7 +7,7 @@ import builtins
 import inspect
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from polarsqps._utils import checks
@@ -36,7 +36,7 @@ def parse_score(text: FormulaText, columns: Collection[str], scope: dict[str, An
     if re.match(r"qps\s*\(", source):
         return _call(text, source, at, scope)
     if not re.fullmatch(r"`(?:[^`]|``)+`|(?:[\w.]|[^\x00-\x7f])+", source):
-        raise text.error("After the | comes qps(model, delta=...) or one column of scores.", at)
+        raise text.error("After the | comes qps(model) or one column of scores.", at)
     name = source[1:-1].replace("``", "`") if source.startswith("`") else source
     checks.require_columns([name], columns, "the formula, as its score,")
     return QPSTerm(name)
@@ -79,11 +79,14 @@ def _call(text: FormulaText, source: str, at: int, scope: dict[str, Any]) -> QPS
             advice = checks.nearest(keyword, known)
             place = at + max(0, source.find(keyword))
             raise text.error(f"qps(...) has no argument {keyword!r}. {advice}", place)
-    if missing := [keyword for keyword in known[:2] if keyword not in given]:
-        raise text.error(f"qps(...) needs {missing[0]}, as in qps(model, delta=0.1).", at)
-    model = given.pop("model")
-    options = read_options(**given)
-    return QPSTerm(options.name, model, options)
+    if "model" not in given:
+        raise text.error("qps(...) needs model, as in qps(model) or qps(model, delta=0.1).", at)
+    model, delta = given.pop("model"), given.pop("delta", None)
+    if delta is None:
+        options = replace(read_options(1, **given), deltas=())
+    else:
+        options = read_options(delta, **given)
+    return QPSTerm(options.name, model, replace(options, draws_given="draws" in given))
 
 
 def unknown_name(name: str, scope: Collection[str]) -> FormulaError:

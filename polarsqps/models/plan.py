@@ -20,6 +20,9 @@ from polarsqps.simulation.options import SimulationOptions
 from polarsqps.simulation.protocol import Model
 from polarsqps.simulation.simulator import Simulator
 
+# The radius at which a model is tried out, if no delta was given.
+TRIAL_DELTA = 0.1
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -69,5 +72,6 @@ class Plan:
         layout = lay_out(stats.columns, self.options, self.model.categorical)
         rows = stats.trial_rows
         sample = Balls.around(rows, layout, keys.keys_by_position(0, np.arange(rows.height)))
-        evaluator = self.model.bind(sample.scaled(max(self.options.deltas)), self.options)
+        radius = max(self.options.deltas, default=TRIAL_DELTA)
+        evaluator = self.model.bind(sample.scaled(radius), self.options)
         return Simulator(self.options, layout, evaluator, stats.rows)

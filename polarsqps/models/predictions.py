@@ -191,5 +191,10 @@ def _read_structure(source: PredictionSource, sample: Balls) -> CompiledModel | 
     ensemble, link = structure
     if not ensemble.trees or not categories.keys().isdisjoint(sample.axes):
         return None
+    zero_is_special = (
+        tree.zero_missing is not None and tree.zero_missing.any() for tree in ensemble.trees
+    )
+    if sample.layout.on_ranks and any(zero_is_special):
+        return None  # the kernels would look for zero among the normal scores
     encoders = {name: feature.codes for name, feature in categories.items()}
     return CompiledModel(ensemble, link, source.inputs, encoders)

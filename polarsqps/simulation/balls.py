@@ -16,11 +16,15 @@ from polarsqps._utils.columns import floats, normalise, to_pandas
 from polarsqps.simulation import sampler
 from polarsqps.simulation.column_stats import as_stored
 from polarsqps.simulation.layout import Layout
+from polarsqps.simulation.quantiles import QuantileMap
 
 
 @dataclass(frozen=True)
 class Balls:
-    """A ball around each of n rows, whose axes are the p inputs that move."""
+    """A ball around each of n rows, whose axes are the p inputs that move.
+
+    The balls lie among the inputs' own values, or after `on_ranks` among their normal scores.
+    """
 
     layout: Layout
     held: dict[str, pl.Series]  # the inputs that do not move
@@ -32,6 +36,8 @@ class Balls:
     keys: Keys  # (n,)
     deltas: Floats  # (n,), by which each ball's radii are multiplied
     memo: dict[Any, Any] = field(default_factory=dict)  # what evaluators derive from `held`
+    maps: Sequence[QuantileMap] = ()  # for each axis, if the balls lie among normal scores
+    normal_scores: Floats | None = None  # (p, n), those of `centres`
 
     @classmethod
     def around(cls, block: pl.DataFrame, layout: Layout, keys: Keys) -> Balls:
@@ -69,8 +75,32 @@ class Balls:
         repeated = self.take(np.arange(len(self)).repeat(len(deltas)))
         return replace(repeated, deltas=np.tile(deltas, len(self)))
 
+    def on_ranks(self, maps: Sequence[QuantileMap]) -> Balls:
+        """The same rows with balls among the normal scores, whose unit is that of delta."""
+        scores = [
+            one.normal_scores(self.centres[axis], self.keys, stream=1 + axis)
+            for axis, one in enumerate(maps)
+        ]
+        return replace(self, maps=maps, normal_scores=np.array(scores), radii=np.ones(len(maps)))
+
+    def at_centres(self) -> Balls:
+        """Balls whose every draw is the row itself."""
+        return replace(self, free=np.zeros_like(self.free), maps=(), normal_scores=None)
+
+    @property
+    def origins(self) -> Floats:
+        """(p, n): the centres, in the coordinates in which the draws are made."""
+        return self.centres if self.normal_scores is None else self.normal_scores
+
+    def map_back(self, points: Draws) -> Draws:
+        """Turn draws that were made around `origins` into the inputs' own values, in place."""
+        if self.maps:
+            for name, values in zip(points.moving, points.values, strict=True):
+                self.maps[self.axes[name]].map_back(values)
+        return points
+
     def radius(self, name: str) -> Floats:
-        """Each ball's half-width along one input, in that input's units."""
+        """Each ball's half-width along one input, in the coordinates of `origins`."""
         return self.radii[self.axes[name]] * self.deltas
 
     def bounds(self, name: str) -> tuple[Floats, Floats]:
@@ -78,7 +108,10 @@ class Balls:
         axis = self.axes[name]
         free = self.free[axis]
         reach = self.radius(name) if free.all() else self.radius(name) * free
-        return self.centres[axis] - reach, self.centres[axis] + reach
+        low, high = self.origins[axis] - reach, self.origins[axis] + reach
+        if self.maps:
+            return self.maps[axis].map_back(low), self.maps[axis].map_back(high)
+        return low, high
 
     def take(self, rows: Indices) -> Balls:
         return replace(
@@ -89,6 +122,7 @@ class Balls:
             keys=self.keys[rows],
             deltas=self.deltas[rows],
             memo={},
+            normal_scores=self.origins.take(rows, axis=1) if self.maps else None,
         )
 
     def to_polars(self) -> pl.DataFrame:
@@ -112,9 +146,9 @@ class Balls:
             for name, target in zip(points.moving, points.values, strict=True):
                 target[:] = self.centres[self.axes[name]].take(rows)
             return points
-        geometry = self.centres, self.free, self.radii, self.deltas
+        geometry = self.origins, self.free, self.radii, self.deltas
         sampler.fill(points.values, place, rows, self.keys, *geometry, first, count)
-        return points
+        return self.map_back(points)
 
 
 @dataclass(frozen=True)

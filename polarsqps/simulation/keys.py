@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from polarsqps._utils.arrays import Indices, Keys
+from polarsqps._utils.arrays import Floats, Indices, Keys
 from polarsqps._utils.columns import floats, normalise
 from polarsqps._utils.errors import DataError
 from polarsqps.simulation import sampler
@@ -27,6 +27,11 @@ def keys_by_id(seed: int, ids: pl.Series) -> Keys:
             fits, keys_by_id(seed, narrow.fill_null(0)), keys_by_id(seed, ids.cast(pl.String))
         )
     return sampler.row_keys(np.uint64(seed), np.array(_identities(normalise(ids)), np.uint64))
+
+
+def uniforms(keys: Keys, stream: int) -> Floats:
+    """A number in [0, 1) for each key, independent of its draws and of its other streams."""
+    return (sampler.row_keys(np.uint64(stream), keys) >> np.uint64(11)) * 2.0**-53
 
 
 def _identities(ids: pl.Series) -> Keys:

@@ -24,6 +24,7 @@ class Layout:
     levels: Mapping[str, tuple[str, ...]]  # of Categorical and Enum inputs
     schema: pl.Schema  # of the draws
     means: Mapping[str, float]  # of the numeric inputs, but for their atoms
+    on_ranks: bool = False  # whether balls may be drawn among the inputs' normal scores
 
 
 def lay_out(
@@ -37,7 +38,7 @@ def lay_out(
             fixed[name] = reason
         else:
             scales[name] = options.scale.get(name) or _standard_deviation(name, stats)
-    if not scales and not options.at_rows_only:
+    if not scales and not (options.at_rows_only or options.recentred):
         reasons = "; ".join(f"{name!r}: {reason}" for name, reason in list(fixed.items())[:12])
         raise ModelError(
             f"No input moves, so there is no ball to draw from. All are held fixed ({reasons}). "
@@ -63,6 +64,7 @@ def lay_out(
         levels=levels,
         schema=pl.Schema(schema),
         means=means,
+        on_ranks=options.recentred,
     )
 
 

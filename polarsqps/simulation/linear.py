@@ -66,12 +66,32 @@ class Linear:
 
     def bounds(self, balls: Balls, inputs: Sequence[str]) -> Value:
         """Bound the model's answer over each ball."""
-        plane, slack = self.plane(balls, inputs)
-        reach = plane.reach(balls) + slack
-        index = Range(plane.centre - reach, plane.centre + reach, np.False_)
+        if balls.maps:
+            centre, reach = self._over_boxes(balls, inputs)
+        else:
+            plane, slack = self.plane(balls, inputs)
+            centre, reach = plane.centre, plane.reach(balls) + slack
+        index = Range(centre - reach, centre + reach, np.False_)
         if self.output == "decision":
             return intervals.less(Range(np.float64(0), np.float64(0), np.True_), index)
         return intervals.rising(expit, index) if self.output == "probability" else index
+
+    def _over_boxes(self, balls: Balls, inputs: Sequence[str]) -> tuple[Floats, Floats]:
+        """Return the middle of the index's range over each ball's box, and half of that range.
+
+        A ball among normal scores is no ball among the values, so only its box can be used.
+        """
+        middle = np.full(len(balls), self.intercept)
+        reach, size = np.zeros(len(balls)), np.abs(middle)
+        for name, weight in zip(inputs, self.weights, strict=True):
+            if name in balls.axes:
+                low, high = balls.bounds(name)
+            else:
+                low = high = floats(balls.held[name])
+            middle += weight * (low + high) / 2
+            reach += abs(weight) * (high - low) / 2
+            size += abs(weight) * (np.abs(low) + np.abs(high))
+        return middle, reach + SLACK * size
 
     def explains(self, points: Draws, inputs: Sequence[str], answers: NDArray[Any]) -> bool:
         """Return whether this index reproduces the model's own answers, up to rounding."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -76,7 +76,7 @@ def score(
 
 def settle(evaluator: Evaluator, balls: Balls, rows: Indices, qps: Floats) -> None:
     """Score rows whose draws are known to agree, by the model's own answer at the centre."""
-    still = replace(balls, free=np.zeros_like(balls.free)) if len(rows) else balls
+    still = balls.at_centres() if len(rows) else balls
     step = max(1, evaluator.batch_points)
     for at in range(0, len(rows), step):
         some = rows[at : at + step]

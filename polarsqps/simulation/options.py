@@ -19,7 +19,7 @@ MAX_INPUTS = 5_000
 class SimulationOptions:
     """The arguments of `simulate`, or of `qps(...)` in a formula."""
 
-    deltas: tuple[float, ...]
+    deltas: tuple[float, ...]  # none if the recentred estimator is to choose
     outputs: tuple[str, ...]  # the column for each delta
     several: bool  # delta came as a list, perhaps of one
     draws: int  # 1 where `exact`
@@ -35,6 +35,8 @@ class SimulationOptions:
     shortcuts: bool
     progress: bool | None
     at_rows_only: bool = False  # no input moves, since only the model's own answers are wanted
+    recentred: bool = False  # the draws are for the recentred estimator
+    draws_given: bool = True  # if not, the recentred estimator chooses how many
 
 
 def read_options(

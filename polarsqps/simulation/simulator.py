@@ -51,7 +51,7 @@ class Simulator:
         scores = np.empty((batch.height, len(deltas)))
         blocks = (
             (balls.scaled(*deltas), scores[rows].reshape(-1))
-            for balls, rows in self._blocks(batch, positions, len(deltas))
+            for balls, rows in self.blocks(batch, positions, len(deltas))
         )
         loop.score(self.evaluator, blocks, self.options.draws, progress.advance)
         return np.ascontiguousarray(scores.T)
@@ -59,22 +59,26 @@ class Simulator:
     def own_answers(self, batch: pl.DataFrame) -> Floats:
         """The model's answer for each row as it is."""
         answers = np.empty(batch.height)
-        for balls, rows in self._blocks(batch, None, 1):
+        for balls, rows in self.blocks(batch, None, 1):
             loop.settle(self.evaluator, balls, np.arange(len(balls)), answers[rows])
         return answers
 
-    def _blocks(
-        self, batch: pl.DataFrame, positions: Indices | None, copies: int
+    def blocks(
+        self, batch: pl.DataFrame, positions: Indices | None, copies: int = 1
     ) -> Iterator[tuple[Balls, slice]]:
         """The batch as balls, in blocks that stay small when each row gets `copies` of its ball."""
         step = max(1, min(BLOCK_ROWS, BLOCK_VALUES // len(self.layout.schema)) // copies)
         for at in range(0, batch.height, step):
             block, rows = batch.slice(at, step), slice(at, at + step)
             unused = np.zeros(block.height, np.uint64)
-            row_keys = unused if positions is None else self._keys(block, positions[rows])
+            row_keys = (
+                unused if positions is None else row_keys_of(block, positions[rows], self.options)
+            )
             yield Balls.around(block, self.layout, row_keys), rows
 
-    def _keys(self, block: pl.DataFrame, positions: Indices) -> Keys:
-        if self.options.id is None:
-            return keys.keys_by_position(self.options.seed, positions)
-        return keys.keys_by_id(self.options.seed, block[self.options.id])
+
+def row_keys_of(rows: pl.DataFrame, positions: Indices, options: SimulationOptions) -> Keys:
+    """The random keys of the rows that stand at these positions in the table."""
+    if options.id is None:
+        return keys.keys_by_position(options.seed, positions)
+    return keys.keys_by_id(options.seed, rows[options.id])

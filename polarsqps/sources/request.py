@@ -56,9 +56,11 @@ class ScoredRows:
         scores = {name: values[rows] for name, values in self.scores.items()}
         return ScoredRows(self.columns[rows], scores)
 
-    def __add__(self, later: ScoredRows) -> ScoredRows:
-        scores = {name: np.append(self.scores[name], later.scores[name]) for name in self.scores}
-        return ScoredRows(pl.concat([self.columns, later.columns], rechunk=True), scores)
+    @staticmethod
+    def concat(parts: Sequence[ScoredRows]) -> ScoredRows:
+        names = parts[0].scores
+        scores = {name: np.concatenate([part.scores[name] for part in parts]) for name in names}
+        return ScoredRows(pl.concat([part.columns for part in parts], rechunk=True), scores)
 
     def kept_by(self, rule: KeepRule) -> ScoredRows:
         return self.where(rule.keeps(self.scores, len(self)))

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import polars as pl
 from polars.io.plugins import register_io_source
 
+from polarsqps._utils.arrays import Indices
 from polarsqps._utils.errors import DataError
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.input_stats import InputStats
@@ -26,6 +28,7 @@ from polarsqps.sources.scorers import (
 )
 from polarsqps.sources.spill import Spill
 
+R = TypeVar("R")
 Batches = Generator[pl.DataFrame, None, None]
 
 # Rows read at a time.
@@ -46,6 +49,12 @@ class Table(ABC):
     @abstractmethod
     def input_stats(self, plan: Plan) -> InputStats:
         """Read the model's inputs once, to see which move and on what scale."""
+
+    def map_batches(
+        self, columns: Sequence[str], work: Callable[[pl.DataFrame, Indices], R]
+    ) -> Iterator[R]:
+        """Apply `work` to each batch and its rows' positions, wherever the rows lie, in order."""
+        return in_batches(self.batches(columns), work, start=0)
 
     def measure(self, plan: Plan) -> Simulator:
         return plan.ready(self.input_stats(plan))
@@ -107,6 +116,17 @@ class Table(ABC):
                     yield pl.DataFrame([kept[name] for name in wanted]) if wanted else kept
 
         return register_io_source(source, schema=schema, explain_name="qps")
+
+
+def in_batches(
+    pieces: Batches, work: Callable[[pl.DataFrame, Indices], R], start: int
+) -> Iterator[R]:
+    """Apply `work` to batches of the pieces, whose first row is at position `start`."""
+    with closing(pieces):
+        for piece in pieces:
+            for batch in piece.iter_slices(READ_ROWS):
+                yield work(batch, np.arange(start, start + batch.height))
+                start += batch.height
 
 
 def columns_to_read(request: RowRequest, scorer: Scorer) -> list[str]:

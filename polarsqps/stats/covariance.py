@@ -100,6 +100,45 @@ COVARIANCES: dict[str, Callable[[FittedRows], Meat]] = {
 }
 
 
+class Summands(NamedTuple):
+    """Some rows' shares of several sums, with their clusters."""
+
+    values: Floats  # (sums, rows)
+    clusters: Sequence[pl.Series] = ()
+
+
+def covariance_of_sums(
+    each: Callable[[Callable[[Any], Any]], Iterable[Any]],
+    summands: Callable[[Any], Summands],
+    *,
+    sums: int,
+    ways: int,
+    spill_rows: int,
+) -> Meat:
+    """The covariance of sums with mean zero, which is clustered if `ways` is 1 or 2.
+
+    Args:
+        each: Applies a function to each part of the rows.
+        summands: Gives a part's shares of the sums.
+    """
+    rows = FittedRows(
+        lambda work: each(partial(_on_summands, summands, work)),
+        pairs=[(0, 0)],
+        instruments=sums,
+        equations=1,
+        ways=ways,
+        spill_rows=spill_rows,
+    )
+    return clustered(rows) if ways else robust(rows)
+
+
+def _on_summands(
+    summands: Callable[[Any], Summands], work: Callable[[MomentConditions], Any], part: Any
+) -> Any:
+    values, clusters = summands(part)
+    return work(MomentConditions(values, np.ones((1, values.shape[1])), clusters))
+
+
 def sandwich(bread: Floats, meat: Floats) -> Floats:
     """bread @ meat @ bread', made exactly symmetric."""
     covariance = bread @ meat @ bread.T

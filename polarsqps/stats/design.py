@@ -10,7 +10,7 @@ import numpy as np
 
 from polarsqps._utils.arrays import Floats, Indices
 
-ROLES = ("outcome", "exogenous", "qps", "endogenous", "instruments")
+ROLES = ("outcome", "exogenous", "qps", "endogenous", "instruments", "written")
 
 
 @dataclass(frozen=True)
@@ -45,10 +45,15 @@ class Design:
     weights: Floats | None = None
     clusters: Indices | None = None  # (rows, 1 or 2) codes from 0
     stands_for: int | None = None  # the number of rows, if the blocks hold only their extremes
+    # The instruments as the user wrote them, if `instruments` are recentred versions of them.
+    written: Block | None = None
+    # (rows,): the leverage of controls that are already partialled out. If it is given, each
+    # residual is divided by one less the row's whole leverage, as in HC3.
+    leverage: Floats | None = None
 
     @property
     def blocks(self) -> dict[str, Block]:
-        return {role: getattr(self, role) for role in ROLES}
+        return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
 
     @property
     def controls(self) -> Block:

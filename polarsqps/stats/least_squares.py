@@ -25,6 +25,8 @@ from polarsqps.stats.wald import wald_statistic
 
 # The least correlation between treatments and instruments that is more than rounding.
 IRRELEVANT = 1e-7
+# A row's leverage counts as no more than this, since at 1 its residual is zero over zero.
+MOST_LEVERAGE = 0.9
 
 
 @dataclass(frozen=True)
@@ -78,12 +80,24 @@ class TwoStageFit:
 
     def conditions(self, design: Design, clusters: Sequence[pl.Series]) -> MomentConditions:
         """The instruments and residuals of some of the rows."""
-        columns = design.stacked()
-        columns -= self.origin[:, None]
-        residuals = self.residuals @ columns
+        columns = self._shifted(design)
+        instruments, residuals = self.instruments @ columns, self.residuals @ columns
         if design.weights is not None:
             residuals *= design.weights
-        return MomentConditions(self.instruments @ columns, residuals, clusters)
+        if design.leverage is not None:
+            own = np.einsum("ij,ij->j", instruments, instruments)
+            leverage = design.leverage + (own if design.weights is None else own * design.weights)
+            residuals /= 1 - np.minimum(leverage, MOST_LEVERAGE)
+        return MomentConditions(instruments, residuals, clusters)
+
+    def main_residuals(self, design: Design) -> Floats:
+        """(rows,): the main equation's residuals in some of the rows, unweighted."""
+        return self.main.residual @ self._shifted(design)
+
+    def _shifted(self, design: Design) -> Floats:
+        columns = design.stacked()
+        columns -= self.origin[:, None]
+        return columns
 
     def estimates(
         self,
@@ -201,10 +215,13 @@ def solve(moments: Moments, outline: Design) -> TwoStageFit:
     require_relevance(outline, instruments.vectors.T @ regressors.vectors)
 
     main = rows.regress_column(at["outcome"][0], regressors, instruments)
-    stages = [rows.regress_column(k, instruments, instruments) for k in at["endogenous"]]
+    # A first stage is in the units of the instruments as written, which any recentred versions
+    # of them instrument in turn.
+    written = rows.span(exogenous + at["written"] + at["qps"]) if "written" in at else instruments
+    stages = [rows.regress_column(k, written, instruments) for k in at["endogenous"]]
     equations, reduced_form = [main, *stages], None
     if len(stages) == 1:
-        reduced_form = rows.regress(main.residual, instruments, instruments)
+        reduced_form = rows.regress(main.residual, written, instruments)
         if len(at["instruments"]) > 1:
             equations.append(reduced_form)
     residuals = np.array([equation.residual for equation in equations])

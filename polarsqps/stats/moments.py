@@ -62,7 +62,9 @@ def _outline(design: Design, columns: Floats, rows: int) -> Design:
         role: Block(design.blocks[role].names, extremes[:, positions])
         for role, positions in design.positions().items()
     }
-    return replace(design.with_blocks(blocks), weights=None, clusters=None, stands_for=rows)
+    return replace(
+        design.with_blocks(blocks), weights=None, clusters=None, leverage=None, stands_for=rows
+    )
 
 
 def _factor(matrices: Floats) -> Floats:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -28,17 +28,22 @@ from polarsqps.formula.parse import Specification
 from polarsqps.methods.qps.cluster_notes import cluster_notes
 from polarsqps.methods.qps.contrasts import ContrastRows, Contrasts
 from polarsqps.methods.qps.monitor import ReplayMonitor
+from polarsqps.methods.qps.recentred.contrasts import RecentredContrasts, RecentredSample
+from polarsqps.methods.qps.recentred.estimate import experiments
+from polarsqps.methods.qps.recentred.setup import set_up
 from polarsqps.methods.qps.samples import NO_CONTROL, QPSSample, qps_samples, score_sets
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.methods.qps.specify import decision_columns, specify, table_columns
+from polarsqps.models.plan import Plan
 from polarsqps.sources.overlap import ScoreCounts
 from polarsqps.sources.request import KeptRows, RowRequest, ScoredRows
 from polarsqps.sources.scorers import OWN_ANSWER, ColumnScorer
 from polarsqps.sources.table import Table
-from polarsqps.stats.covariance import COVARIANCES, FittedRows, MomentConditions
+from polarsqps.stats.covariance import Summands, covariance_of_sums
 
 # Gives (columns, rows) for a part of the table.
 PartColumns = Callable[[ScoredRows], Floats]
+Sample = QPSSample | RecentredSample
 
 
 @dataclass(frozen=True)
@@ -49,11 +54,12 @@ class ContrastTable:
     schema: pl.Schema
     settings: Settings
     z: str
-    samples: list[QPSSample]  # one for each delta
+    samples: Sequence[Sample]  # one for each delta
     kept: KeptRows
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # of the checks of the design
 
-    def counts(self, sample: QPSSample) -> ScoreCounts:
+    def counts(self, sample: Sample) -> ScoreCounts:
         return self.kept.totals.counts[sample.rule]
 
     def recommendations(self, part: ScoredRows) -> Floats:
@@ -69,20 +75,36 @@ class ContrastTable:
         qps = None if sample.score_set is None else part.scores[sample.score_set]
         return ContrastRows(values, self.recommendations(part), qps)
 
-    def fit(self, values: PartColumns, samples: Sequence[QPSSample]) -> list[Contrasts]:
-        """Regress some columns on z in each sample, in one pass."""
+    def fit(self, values: PartColumns, samples: Sequence[Sample]) -> list[Any]:
+        """Regress some columns on z in each sample.
+
+        Returns:
+            For each sample its `Contrasts` or `RecentredContrasts`.
+        """
+        plain = [sample for sample in samples if isinstance(sample, QPSSample)]
 
         def sums(part: ScoredRows) -> list[Floats]:
             columns = values(part)
-            return [self.contrast_rows(columns, part, sample).sums() for sample in samples]
+            return [self.contrast_rows(columns, part, sample).sums() for sample in plain]
 
-        return [Contrasts.solve(some) for some in np.sum(list(self.kept.map(sums)), axis=0)]
+        solved = map(Contrasts.solve, np.sum(list(self.kept.map(sums)), axis=0) if plain else [])
+        return [
+            next(solved) if isinstance(sample, QPSSample) else self._fit_recentred(values, sample)
+            for sample in samples
+        ]
 
-    def influence(
-        self, fit: Contrasts, values: Floats, part: ScoredRows, sample: QPSSample
-    ) -> Floats:
+    def _fit_recentred(self, values: PartColumns, sample: RecentredSample) -> RecentredContrasts:
+        found = sample.contrasts(values, self.recommendations, self.settings)
+        if found.problem is not None and np.isnan(found.estimates).all() and len(self.samples) == 1:
+            raise found.problem
+        self.warnings.extend(found.warnings)
+        return found
+
+    def influence(self, fit: Any, values: Floats, part: ScoredRows, sample: Sample) -> Floats:
         """(columns, rows): each row's share of the error of each of a fit's estimates."""
-        return fit.influence(self.contrast_rows(values, part, sample))
+        if isinstance(sample, RecentredSample):
+            return np.asarray(fit.influence(values, self.recommendations(part), part))
+        return np.asarray(fit.influence(self.contrast_rows(values, part, sample)))
 
     def left_side(self, term: Term, part: ScoredRows) -> pl.Series:
         """The values of a term on the left of the formula, with null for missing."""
@@ -115,19 +137,17 @@ class ContrastTable:
     def covariance(self, influence: PartColumns, estimates: int) -> Floats:
         """Of estimates whose errors are the sums of `influence` over the rows."""
 
-        def conditions(part: ScoredRows) -> MomentConditions:
+        def summands(part: ScoredRows) -> Summands:
             labels = [normalise(part.columns[name]) for name in self.settings.cluster]
-            return MomentConditions(influence(part), np.ones((1, len(part))), labels)
+            return Summands(influence(part), labels)
 
-        rows = FittedRows(
-            lambda work: self.kept.map(lambda part: work(conditions(part))),
-            pairs=[(0, 0)],
-            instruments=estimates,
-            equations=1,
+        (covariance,), clusters = covariance_of_sums(
+            self.kept.map,
+            summands,
+            sums=estimates,
             ways=len(self.settings.cluster),
             spill_rows=self.kept.totals.rows,
         )
-        (covariance,), clusters = COVARIANCES[self.settings.cov](rows)
         self.notes.extend(cluster_notes(clusters, covariance))
         return np.asarray(covariance)
 
@@ -148,33 +168,68 @@ def contrast_table(
             "After the ~ comes the recommendation alone, one column of zeros and ones, as in "
             '"w1 + w2 ~ z | qps(model, delta=0.1)". For controls, use iv.'
         )
-    samples = qps_samples(plan)
-    request = RowRequest(
-        columns=tuple(
-            dict.fromkeys([*table_columns(spec, settings, *spec.outcomes), *more_columns])
-        ),
-        score_sets=score_sets(samples) if plan is None else (*score_sets(samples), OWN_ANSWER),
-        rules=tuple(sample.rule for sample in [*samples, NO_CONTROL]),
-        monitor=None if plan is None else ReplayMonitor(candidates),
-    )
-    scorer = ColumnScorer(spec.qps.name) if plan is None else table.scorer(plan, own_answer=True)
-    with table.select(request, scorer) as kept:
-        checks.require_rows(kept.totals.rows)
+    columns = (*table_columns(spec, settings, *spec.outcomes), *more_columns)
+    if plan is not None and plan.options.recentred:
+        scoring = _recentred_samples(table, plan, columns, candidates)
+    else:
+        scoring = _paper_samples(table, plan, spec.qps.name, columns, candidates)
+    with scoring as (samples, kept, warnings):
         scored = ContrastTable(spec, table.schema, settings, candidates[0], samples, kept)
         _note_empty_samples(scored)
         yield scored
         for note in dict.fromkeys(scored.notes):
             warn(note)
-        for message in [] if plan is None else kept.totals.monitor.replay.warnings():
+        for message in dict.fromkeys([*warnings, *scored.warnings]):
             scored.notes.append(message)
             warn(message, DiagnosticWarning)
+
+
+class _Scoring(NamedTuple):
+    samples: Sequence[Sample]
+    kept: KeptRows
+    warnings: list[str]
+
+
+@contextmanager
+def _paper_samples(
+    table: Table, plan: Plan | None, qps_name: str, columns: Sequence[str], z: Sequence[str]
+) -> Iterator[_Scoring]:
+    samples = qps_samples(plan)
+    request = RowRequest(
+        columns=tuple(dict.fromkeys(columns)),
+        score_sets=score_sets(samples) if plan is None else (*score_sets(samples), OWN_ANSWER),
+        rules=tuple(sample.rule for sample in [*samples, NO_CONTROL]),
+        monitor=None if plan is None else ReplayMonitor(z),
+    )
+    scorer = ColumnScorer(qps_name) if plan is None else table.scorer(plan, own_answer=True)
+    with table.select(request, scorer) as kept:
+        checks.require_rows(kept.totals.rows)
+        yield _Scoring(samples, kept, [] if plan is None else kept.totals.monitor.replay.warnings())
+
+
+@contextmanager
+def _recentred_samples(
+    table: Table, plan: Plan, columns: Sequence[str], z: Sequence[str]
+) -> Iterator[_Scoring]:
+    setup = set_up(table, plan)
+    request = RowRequest(
+        columns=tuple(dict.fromkeys([*columns, *setup.columns])),
+        score_sets=setup.score_sets,
+        rules=(setup.rule, NO_CONTROL.rule),
+        monitor=ReplayMonitor(z),
+    )
+    with table.select(request, setup.scorer) as kept:
+        found = experiments(kept, setup, in_memory=table.in_memory, local=table.local)
+        warnings = [*kept.totals.monitor.replay.warnings(), *setup.warnings]
+        yield _Scoring([RecentredSample(one, setup) for one in found], kept, warnings)
 
 
 def _note_empty_samples(scored: ContrastTable) -> None:
     """A delta that keeps no row is noted, unless no delta keeps any."""
     for sample in scored.samples:
         try:
-            sample.require_rows(scored.counts(sample))
+            if isinstance(sample, QPSSample):
+                sample.require_rows(scored.counts(sample))
         except EstimationError as error:
             scored.notes.append(str(error))
     if len(scored.notes) == len(scored.samples):

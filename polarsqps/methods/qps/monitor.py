@@ -113,7 +113,7 @@ class EvenSample:
                 self.rows = self.rows.take(np.arange(0, len(self.rows), 2))
         chosen = batch.take(candidates[-self._seen % self._stride :: self._stride])
         self._seen += len(candidates)
-        self.rows = chosen if self.rows is None else self.rows + chosen
+        self.rows = chosen if self.rows is None else ScoredRows.concat([self.rows, chosen])
 
 
 def centred_input(column: pl.Series, layout: Layout) -> Floats:

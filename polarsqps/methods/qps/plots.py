@@ -38,4 +38,4 @@ def _tick(rows: pl.DataFrame, delta: float | None) -> str:
     text = f"n = {sizes[0]:,}"
     if len(sizes) > 1:
         text += f"–\n{sizes[-1]:,}"
-    return text if delta is None else f"{delta:g}\n{text}"
+    return text if delta is None else f"{delta:.4g}\n{text}"

@@ -19,6 +19,7 @@ class Settings:
     saturate: bool
     level: float
     engine: str
+    estimator: str | None = None  # None leaves it to whether a delta is given
 
     @property
     def columns_by_argument(self) -> dict[str, tuple[str, ...]]:
@@ -40,8 +41,11 @@ def read_settings(
     absorb: Any = None,
     saturate: Any = False,
     engine: Any = "auto",
+    estimator: Any = None,
 ) -> Settings:
     checks.choice(engine, "engine", ("auto", "linearmodels", "streaming"))
+    if estimator is not None:
+        checks.choice(estimator, "estimator", ("recentred", "narita_yata"))
     checks.choice(cov, "cov", COVARIANCES)
     cluster = checks.names(cluster, "cluster")
     if len(cluster) > 2:
@@ -59,4 +63,5 @@ def read_settings(
         saturate=checks.flag(saturate, "saturate"),
         level=checks.level(level),
         engine=engine,
+        estimator=estimator,
     )

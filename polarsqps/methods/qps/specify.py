@@ -10,11 +10,12 @@ import polars as pl
 from formulaic.parser.types import Term
 
 from polarsqps._utils import checks
-from polarsqps._utils.errors import DataError
+from polarsqps._utils.errors import ArgumentError, DataError
 from polarsqps.formula.parse import Specification, parse
 from polarsqps.formula.qps_term import QPSTerm
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.models.plan import Plan
+from polarsqps.simulation.options import SimulationOptions
 from polarsqps.sources.table import Table
 
 
@@ -44,8 +45,44 @@ def specify(
     if numeric_outcomes:
         _check_outcomes(spec, table.schema)
     qps = spec.qps
-    plan = None if qps.options is None else Plan.make(qps.model, qps.options, table.schema)
+    options = _options_for_estimator(spec, settings)
+    plan = None if options is None else Plan.make(qps.model, options, table.schema)
     return replace(spec, qps=QPSTerm(qps.name)), plan
+
+
+def _options_for_estimator(spec: Specification, settings: Settings) -> SimulationOptions | None:
+    """The simulation's options, marked if they are for the recentred estimator."""
+    options, estimator = spec.qps.options, settings.estimator
+    if options is None:
+        if estimator == "recentred":
+            raise ArgumentError(
+                'estimator="recentred" needs the model itself, not a column of scores. End the '
+                "formula with | qps(model)."
+            )
+        return None
+    if options.deltas and estimator != "recentred":
+        return options
+    if estimator == "narita_yata":
+        raise ArgumentError('estimator="narita_yata" needs a delta, as in qps(model, delta=0.1).')
+    in_terms = spec.vocabulary.words(
+        [*spec.outcomes, *spec.exogenous, *spec.endogenous, *spec.instruments]
+    )
+    refused = {
+        'cov="unadjusted"': settings.cov == "unadjusted",
+        "saturate=True": settings.saturate,
+        'draws="exact"': options.exact,
+        f"a term that uses {spec.qps.name!r}": any(
+            spec.vocabulary.references[word].column == spec.qps.name for word in in_terms
+        ),
+    }
+    for what, asked in refused.items():
+        if asked:
+            raise ArgumentError(
+                f"The recentred estimator weights its rows and has no single score, so it cannot "
+                f"take {what}. Leave that out, or use the paper's estimator with "
+                "qps(model, delta=0.1)."
+            )
+    return replace(options, recentred=True)
 
 
 def decision_columns(spec: Specification, schema: pl.Schema) -> DecisionColumns:

@@ -17,9 +17,10 @@ from polarsqps.simulation import intervals
 from polarsqps.simulation.balls import Balls, Draws
 from polarsqps.simulation.intervals import Range, Truth, Value
 from polarsqps.simulation.layout import Layout
+from polarsqps.simulation.quantiles import QuantileMap
 from polarsqps.simulation.trees import kernels
 from polarsqps.simulation.trees.ensemble import Ensemble, Link
-from polarsqps.simulation.trees.tables import PackInput, pack
+from polarsqps.simulation.trees.tables import PackedTrees, PackInput, on_ranks, pack
 
 # Rows times trees that one thread bounds at a time.
 CHUNK = 1 << 19
@@ -62,13 +63,22 @@ class Forest:
             self._sums[name] = slice(count, count + len(model.link.sums))
             count += len(model.link.sums)
         self._tables = pack(parts)
+        self._ranked: tuple[Sequence[QuantileMap], PackedTrees] | None = None
+
+    def _tables_for(self, balls: Balls) -> PackedTrees:
+        """Return the trees with their thresholds in the coordinates of these balls."""
+        if not balls.maps:
+            return self._tables
+        if self._ranked is None or self._ranked[0] is not balls.maps:
+            self._ranked = balls.maps, on_ranks(self._tables, balls.maps)
+        return self._ranked[1]
 
     def _geometry(self, balls: Balls) -> tuple[Floats, Flags, Floats, Floats, Floats]:
         """Return the kernels' arguments `centres`, `free`, `radii`, `deltas` and `fixed`."""
         if self not in balls.memo:
             columns = [encode(balls.held[name]) for name, encode in self._fixed]
             balls.memo[self] = np.array(columns, np.float64).reshape(len(columns), len(balls))
-        return balls.centres, balls.free, balls.radii, balls.deltas, balls.memo[self]
+        return balls.origins, balls.free, balls.radii, balls.deltas, balls.memo[self]
 
     def sums(
         self, balls: Balls, inputs: Sequence[str], rows: Indices, first: int, count: int
@@ -80,7 +90,7 @@ class Forest:
         """
         points, place = balls.blank(inputs, rows, count)
         totals = kernels.evaluate(
-            self._tables,
+            self._tables_for(balls),
             points.values,
             place,
             rows,
@@ -89,15 +99,15 @@ class Forest:
             first,
             count,
         )
-        return points, {name: totals[own] for name, own in self._sums.items()}
+        return balls.map_back(points), {name: totals[own] for name, own in self._sums.items()}
 
     def bounds(self, balls: Balls) -> dict[str, Value]:
         """Bound each model's prediction over each ball."""
-        geometry = self._geometry(balls)
+        tables, geometry = self._tables_for(balls), self._geometry(balls)
         step = max(1, CHUNK // len(self._tables.roots))
         chunks = (np.arange(at, min(at + step, len(balls))) for at in range(0, len(balls), step))
         with closing(
-            ahead(lambda rows: kernels.bounds(self._tables, rows, *geometry), chunks, 4)
+            ahead(lambda rows: kernels.bounds(tables, rows, *geometry), chunks, 4)
         ) as done:
             low, high = np.concatenate(list(done), axis=2)
         return {

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polarsqps._utils.arrays import Floats, Indices
+from polarsqps.simulation.quantiles import QuantileMap
 from polarsqps.simulation.trees.ensemble import Ensemble, Link, Tree
 
 # The bits of a split's kind.
@@ -122,3 +123,14 @@ def _mark_special_splits(
                 counts[numbers[offset + at] + 1] = len(tree.members[at])
                 members.append(tree.members[at])
     return np.cumsum(counts), np.concatenate(members, dtype=np.int64, casting="unsafe")
+
+
+def on_ranks(tables: PackedTrees, maps: Sequence[QuantileMap]) -> PackedTrees:
+    """The same trees, for draws of normal scores. `maps` has one for each of the first slots."""
+    thresholds, splits = tables.thresholds.copy(), tables.splits.copy()
+    for slot, quantiles in enumerate(maps):
+        nodes = np.flatnonzero(splits[:, 1] == slot)
+        limits, positions = np.unique(thresholds[nodes], return_inverse=True)
+        thresholds[nodes] = quantiles.thresholds(limits)[positions]
+        splits[nodes, 0] = thresholds[nodes].astype(np.float32).view(np.int32)
+    return tables._replace(thresholds=thresholds, splits=splits)

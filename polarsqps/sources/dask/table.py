@@ -18,6 +18,7 @@ import pyarrow
 import pyarrow.parquet
 
 from polarsqps._utils import checks
+from polarsqps._utils.arrays import Indices
 from polarsqps._utils.errors import ArgumentError, ModelError, warn
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.input_stats import InputStats
@@ -52,6 +53,14 @@ class DaskTable(Table):
     def batches(self, columns: Sequence[str], limit: int | None = None) -> Batches:
         for span in self.spans:
             yield from span.batches(columns)
+
+    def map_batches(
+        self, columns: Sequence[str], work: Callable[[pl.DataFrame, Indices], R]
+    ) -> Iterator[R]:
+        task = partial(tasks.map_batches, columns=columns, work=work)
+        with closing(run(self.client, task, self.spans)) as spans:
+            for results in spans:
+                yield from results
 
     def input_stats(self, plan: Plan) -> InputStats:
         _pickled(plan)  # a model that cannot be sent is refused before any row is read

@@ -22,7 +22,7 @@ from polarsqps.sources import files
 from polarsqps.sources.polars import PolarsTable, blocks
 from polarsqps.sources.request import RowRequest, ScanTotals
 from polarsqps.sources.scorers import ScoredBatches, Scorer, score_in_batches
-from polarsqps.sources.table import Batches
+from polarsqps.sources.table import Batches, in_batches
 
 
 @dataclass(frozen=True)
@@ -94,6 +94,10 @@ def score(span: Span, job: str, columns: Sequence[str]) -> ScoredBatches:
             if job not in _JOBS:  # Dask cannot stop a task that has begun
                 raise distributed.CancelledError(job)
             yield pair
+
+
+def map_batches(span: Span, columns: Sequence[str], work: Any) -> list[Any]:
+    return list(in_batches(span.batches(columns), work, span.start))
 
 
 def input_stats(span: Span, blank: InputStats) -> InputStats:

@@ -11,9 +11,10 @@ from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import EstimationError
 from polarsqps.methods.qps.balance.covariates import Covariates
 from polarsqps.methods.qps.balance.result import BalanceResult
-from polarsqps.methods.qps.contrast_table import ContrastTable, contrast_table
+from polarsqps.methods.qps.contrast_table import ContrastTable, Sample, contrast_table
 from polarsqps.methods.qps.contrasts import Contrasts
-from polarsqps.methods.qps.samples import NO_CONTROL, QPSSample
+from polarsqps.methods.qps.recentred.contrasts import RecentredContrasts
+from polarsqps.methods.qps.samples import NO_CONTROL
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.table import Table
@@ -24,8 +25,8 @@ from polarsqps.stats.wald import ChiSquaredTest, wald_test
 class _Differences(NamedTuple):
     """The covariates' differences by the recommendation, in one sample."""
 
-    sample: QPSSample
-    fit: Contrasts
+    sample: Sample
+    fit: Contrasts | RecentredContrasts
     covariance: Floats
 
     def inference(self, level: float) -> pl.DataFrame:
@@ -48,6 +49,7 @@ def run_balance(
             std=pl.Series(covariates.standard_deviations()),
             joint_p=pl.lit(plain.joint_test().p_value, pl.Float64).fill_nan(None),
         )
+    assert isinstance(plain.fit, Contrasts)
     terms = pl.concat(
         one.inference(settings.level).select(
             pl.Series("outcome", covariates.names),
@@ -66,7 +68,7 @@ def run_balance(
 
 def _differences(scored: ContrastTable, covariates: Covariates) -> list[_Differences]:
     """The differences at each delta, and last those over all the rows with no control."""
-    samples = [*scored.samples, NO_CONTROL]
+    samples: list[Sample] = [*scored.samples, NO_CONTROL]
     fits = scored.fit(covariates.values, samples)
     if all(np.isnan(fit.estimates).all() for fit in fits[:-1]):
         raise EstimationError(

@@ -19,8 +19,8 @@ from polarsqps._utils.arrays import Floats
 from polarsqps._utils.columns import floats
 from polarsqps._utils.errors import DiagnosticWarning, EstimationError, warn
 from polarsqps.methods.qps.contrast_table import ContrastTable, contrast_table
-from polarsqps.methods.qps.contrasts import Contrasts
 from polarsqps.methods.qps.counterfactual.result import CounterfactualResult
+from polarsqps.methods.qps.recentred.contrasts import RecentredContrasts
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.answers import tally
@@ -107,8 +107,12 @@ class _Evaluation:
         missing = np.isnan(y + z + change)
         return np.where(missing, np.nan, y), np.where(missing, np.nan, change)
 
-    def _means(self) -> _Means:
-        rules = [sample.rule for sample in self.scored.samples]
+    def _means(self, fits: list[Any]) -> _Means:
+        # The recentred estimator may choose a window inside the rows that its sample holds.
+        rules = [
+            fit.rule_of(0) if isinstance(fit, RecentredContrasts) else sample.rule
+            for fit, sample in zip(fits, self.scored.samples, strict=True)
+        ]
 
         def sums(part: ScoredRows) -> list[Any]:
             y, change = self._read(part)
@@ -126,7 +130,7 @@ class _Evaluation:
             extrapolated=np.array(outside) / (size or np.nan),
         )
 
-    def _variances(self, fits: list[Contrasts], means: _Means) -> Floats:
+    def _variances(self, fits: list[Any], means: _Means) -> Floats:
         """Those of the value and of the gain, for each delta in turn."""
         rows = max(means.rows, 1)
 
@@ -143,8 +147,9 @@ class _Evaluation:
 
     def tables(self) -> tuple[pl.DataFrame, pl.DataFrame]:
         """This outcome's rows of `tidy()` and of `glance()`."""
-        scored, means = self.scored, self._means()
+        scored = self.scored
         fits = scored.fit(lambda part: self._read(part)[0][None], scored.samples)
+        means = self._means(fits)
         effects = np.array([fit.estimates[0] for fit in fits])
         gains = effects * means.change
         estimates = np.column_stack([means.outcome + gains, gains]).ravel()

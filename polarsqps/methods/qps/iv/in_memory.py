@@ -10,8 +10,8 @@ import polars as pl
 from polarsqps._utils.arrays import Indices
 from polarsqps.formula.design import Designer, Undefined
 from polarsqps.methods.qps.iv.linearmodels_fit import fit_orthonormalised
-from polarsqps.methods.qps.iv.prepare import prepare
 from polarsqps.methods.qps.iv.rows import FitRows, Regression, RowAccounting
+from polarsqps.methods.qps.prepare import prepare
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.sources.request import KeptRows
 from polarsqps.stats.covariance import require_clusters
@@ -27,7 +27,11 @@ def fit_in_memory(
     accounting: RowAccounting,
 ) -> Regression:
     """Run the regression, and count its rows in `accounting`."""
-    design, rows = build_design(designer, fit_rows, kept, accounting)
+    usable = fit_rows.usable(kept.collect(), accounting)
+    if (found := defined_design(designer, fit_rows, usable, accounting)) is None:
+        counts = kept.totals.counts[fit_rows.sample.rule]
+        raise accounting.nothing_left(counts.kept, fit_rows.weights)
+    design, rows = found
     fit_rows.account(design, rows, accounting)
     if settings.cluster:
         codes = [group_codes(rows[name]) for name in settings.cluster]
@@ -43,18 +47,17 @@ def fit_in_memory(
     return Regression("linearmodels", design, estimates, notes)
 
 
-def build_design(
-    designer: Designer, fit_rows: FitRows, kept: KeptRows, accounting: RowAccounting
-) -> tuple[Design, pl.DataFrame]:
-    """The design and its rows, leaving out those at which a transform has no value."""
-    rows = fit_rows.usable(kept.collect(), accounting)
+def defined_design(
+    designer: Designer, fit_rows: FitRows, rows: pl.DataFrame, accounting: RowAccounting
+) -> tuple[Design, pl.DataFrame] | None:
+    """The design and its rows, less those at which a transform has no value. None if all go."""
     while not rows.is_empty():
         try:
             return fit_rows.complete(designer.build(rows), rows), rows
         except Undefined as undefined:
             accounting.missing.update(undefined.suspects)
             rows = rows.filter(~np.isin(np.arange(rows.height), undefined.rows))
-    raise accounting.nothing_left(kept.totals.counts[fit_rows.sample.rule].kept, fit_rows.weights)
+    return None
 
 
 def group_codes(column: pl.Series) -> Indices:

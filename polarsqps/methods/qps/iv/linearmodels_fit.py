@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from linearmodels.iv import IV2SLS
+from linearmodels.iv.results import IVResults
 
 from polarsqps._utils.arrays import Floats
 from polarsqps.stats.covariance import sandwich
@@ -55,6 +56,24 @@ def fit_as_written(design: Design, cov: str) -> Any:
         endog=_as_frame(design.endogenous),
         instruments=_as_frame(design.instruments),
     )
+
+
+class _WithCovariance(IVResults):
+    """linearmodels works out every error, test and interval from `cov`."""
+
+    given_covariance: pd.DataFrame
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        return self.given_covariance
+
+
+def with_covariance(result: Any, covariance: Floats) -> Any:
+    """linearmodels' result of 2SLS, changed in place to report another covariance."""
+    terms = result.params.index
+    result.__class__ = _WithCovariance
+    result.given_covariance = pd.DataFrame(covariance, terms, terms)
+    return result
 
 
 def _unless_empty(values: Floats) -> Floats | None:

@@ -12,7 +12,7 @@ from polarsqps._utils import checks
 from polarsqps._utils.errors import ArgumentError, EstimationError
 from polarsqps.methods.qps.iv.record import FitRecord, PlotRows
 from polarsqps.methods.qps.plots import plot_against_delta
-from polarsqps.report.axes import BLUE, ORANGE, axes, literal
+from polarsqps.report.axes import BLUE, ORANGE, axes, literal, whiskers
 
 BINS = 20
 SIDES = ((0, "not recommended", ORANGE), (1, "recommended", BLUE))
@@ -21,6 +21,9 @@ SIDES = ((0, "not recommended", ORANGE), (1, "recommended", BLUE))
 def plot_fit(record: FitRecord, kind: str, inputs: Sequence[str] | None, ax: Any) -> Any:
     checks.choice(kind, "kind", ("effect", "score", "outcome", "first_stage", "inputs"))
     if kind == "effect":
+        found = record.recentring
+        if found is not None and found.automatic and found.ladder is not None:
+            return _plot_ladder(record, found.ladder, ax)
         return plot_effects([record], ax)
     rows = record.diagnostics.input_rows if kind == "inputs" else record.diagnostics.used_rows
     if rows is None or (kind == "first_stage" and "treatment" not in rows.columns):
@@ -64,10 +67,29 @@ def plot_effects(records: Sequence[FitRecord], ax: Any) -> Any:
     comparisons = (record for record in records if record.comparison and record.problem is None)
     lines = [
         ax.axhline(one.effects()[0]["estimate"], color="0.3", linestyle=style, label=one.comparison)
-        for one, style in zip(comparisons, (":", "--", "-."), strict=False)
+        for one, style in zip(comparisons, (":", "--", "-.", (0, (8, 2))), strict=False)
     ]
     if lines:
         ax.legend(handles=lines, frameon=False)
+    return ax
+
+
+def _plot_ladder(record: FitRecord, ladder: pl.DataFrame, ax: Any) -> Any:
+    """The boundary's estimate at each delta that was tried, with the chosen one marked."""
+    ax, chosen = axes(ax), pl.col("delta") == record.delta
+    for rows, colour, label in (
+        (ladder.filter(~chosen), "0.55", "tried"),
+        (ladder.filter(chosen), BLUE, "chosen"),
+    ):
+        whiskers(ax, rows["delta"].to_numpy(), rows, color=colour, capsize=3, label=label)
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    term = record.effects()[0]["term"]
+    ax.set(xscale="log", xlabel="delta", ylabel=literal(f"effect of {term} at the boundary"))
+    ticks = ladder["delta"].reverse().gather_every(1 + ladder.height // 7)
+    ax.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+    ax.minorticks_off()
+    ax.set_title(literal(record.outcome), loc="left")
+    ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
     return ax
 
 

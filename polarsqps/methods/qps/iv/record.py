@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -37,13 +38,30 @@ class RowCounts:
 class SimulationFacts:
     """How a fit's scores were simulated."""
 
-    delta: float
+    delta: float | None  # None for a recentred fit with no boundary
     draws: int | None  # None where the score is exact
     seed: int
-    moved: Mapping[str, float]  # each with its scale
+    moved: Mapping[str, float]  # each with its scale or, in a recentred fit, its window
     fixed: Mapping[str, str]  # each with the reason
     atoms: Mapping[str, tuple[float, ...]]
     path: str  # how the model was evaluated
+
+
+@dataclass(frozen=True)
+class Recentring:
+    """What the recentred estimator chose and found."""
+
+    automatic: bool  # whether it chose delta
+    manipulation: float | None  # a standard normal statistic, if there is a boundary to test
+    controls: int = 0  # functions of the inputs that it added
+    parts: pl.DataFrame | None = None  # the effects in the trial and at the boundary
+    ladder: pl.DataFrame | None = None  # the boundary's first effect at each delta tried
+    running: str | None = None  # the input that moves, if only one does
+    cutoffs: tuple[float, ...] = ()  # its cutoffs, if they are few
+
+    @property
+    def manipulation_p_value(self) -> float | None:
+        return None if self.manipulation is None else math.erfc(abs(self.manipulation) / 2**0.5)
 
 
 @dataclass(frozen=True)
@@ -87,6 +105,7 @@ class FitRecord:
     problem: str | None = None  # why there is no estimate
     notes: tuple[str, ...] = ()
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    recentring: Recentring | None = None  # None for the paper's estimator
 
     @property
     def outcome(self) -> str:
@@ -120,19 +139,19 @@ class FitRecord:
     def first_stages(self) -> list[FitRecord]:
         """The regression of each treatment on the instruments and controls."""
         design, none = self.design, self.design.endogenous.take([])
+        if design.written is None:
+            exogenous = design.exogenous + design.instruments
+            stage = replace(design, exogenous=exogenous, endogenous=none, instruments=none)
+        else:
+            stage = replace(design, endogenous=design.written)
         return [
             replace(
                 self,
-                design=replace(
-                    design,
-                    outcome=design.endogenous.take([position]),
-                    exogenous=design.exogenous + design.instruments,
-                    endogenous=none,
-                    instruments=none,
-                ),
+                design=replace(stage, outcome=design.endogenous.take([position])),
                 estimates=estimates,
                 treatments=design.instruments.names,
                 diagnostics=Diagnostics(),
+                recentring=self.recentring and replace(self.recentring, parts=None, ladder=None),
             )
             for position, estimates in enumerate(self.estimates.first_stages)
         ]

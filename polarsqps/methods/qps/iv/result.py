@@ -14,7 +14,7 @@ from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import EngineError, EstimationError, warn
 from polarsqps.methods.qps.iv import plots, summary
 from polarsqps.methods.qps.iv.confidence_set import ConfidenceSet
-from polarsqps.methods.qps.iv.record import FitRecord
+from polarsqps.methods.qps.iv.record import FitRecord, Recentring
 from polarsqps.methods.qps.iv.tables import glance_row, publication_table
 from polarsqps.report.page import Page
 from polarsqps.report.result import Tabulated
@@ -50,6 +50,37 @@ class IVResult(Tabulated):
         (Narita and Yata, 2021, Theorem 1), beside its mean in the whole table."""
         return self._record.diagnostics.population.clone()
 
+    def parts(self) -> pl.DataFrame:
+        """The effect in the algorithm's "trial" and at its "boundary", where it has each.
+
+        The trial is the rows that it randomises, and the boundary is where its answer jumps. The
+        headline of a recentred fit pools the two.
+        """
+        record = self._record
+        if (parts := self._recentring("parts").parts) is None:
+            raise EstimationError(record.problem or "A first stage has no parts. Fit it itself.")
+        return parts.select("part", *record.labels(), pl.exclude("part"))
+
+    def manipulation(self) -> pl.DataFrame:
+        """Test whether the density of the rows jumps at the boundary, as it does if people sort.
+
+        Returns:
+            One row. Its `statistic` is standard normal with no sorting, and positive if the rows
+            are denser on the recommended side. It and `p_value` are null if there is no boundary,
+            or too few rows or values beside it.
+        """
+        found = self._recentring("manipulation")
+        columns = {"statistic": [found.manipulation], "p_value": [found.manipulation_p_value]}
+        return pl.DataFrame(columns, dict.fromkeys(columns, pl.Float64))
+
+    def _recentring(self, method: str) -> Recentring:
+        if self._record.recentring is None:
+            raise EstimationError(
+                f"{method}() belongs to the recentred estimator. Leave delta out of qps(...), or "
+                'pass estimator="recentred".'
+            )
+        return self._record.recentring
+
     def anderson_rubin(self, level: float | None = None) -> ConfidenceSet:
         """A confidence set for the effect that stays valid however weak the instruments are."""
         record = self._record
@@ -69,7 +100,10 @@ class IVResult(Tabulated):
     def plot(
         self, kind: str = "effect", *, inputs: Sequence[str] | None = None, ax: Any = None
     ) -> Any:
-        """Draw "effect", "score", "outcome", "first_stage" or "inputs", and return the axes."""
+        """Draw "effect", "score", "outcome", "first_stage" or "inputs", and return the axes.
+
+        Where delta was chosen automatically, "effect" shows the estimate at each delta tried.
+        """
         return plots.plot_fit(self._record, kind, inputs, ax)
 
     def _page(self) -> Page:
@@ -86,8 +120,12 @@ class IVResult(Tabulated):
 
     @cached_property
     def linearmodels(self) -> Any:
-        """linearmodels' result for this fit. Absorbed effects are already out of its columns."""
-        from polarsqps.methods.qps.iv.linearmodels_fit import fit_as_written
+        """linearmodels' result for this fit. Absorbed effects are already out of its columns.
+
+        So are the controls that the recentred estimator adds. That estimator's covariance allows
+        for leverage, and it stands in place of linearmodels' own.
+        """
+        from polarsqps.methods.qps.iv.linearmodels_fit import fit_as_written, with_covariance
 
         record = self._record
         if record.problem is not None:
@@ -108,7 +146,7 @@ class IVResult(Tabulated):
         tolerance = 1e-6 * (np.abs(ours) + np.sqrt(np.abs(np.diag(self.vcov())))) + 1e-12
         if (np.abs(result.params.to_numpy() - ours) > tolerance).any():
             warn(f"linearmodels loses precision on these columns as they are. {advice}")
-        return result
+        return result if record.recentring is None else with_covariance(result, self.vcov())
 
 
 class IVResults(Tabulated, Sequence[IVResult]):
@@ -140,7 +178,7 @@ class IVResults(Tabulated, Sequence[IVResult]):
 
     def glance(self) -> pl.DataFrame:
         """The fits' `glance()` rows, stacked."""
-        return pl.concat([fit.glance() for fit in self] or [pl.DataFrame()])
+        return pl.concat([fit.glance() for fit in self] or [pl.DataFrame()], how="diagonal")
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the effect against delta, and return the axes."""

@@ -4,17 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from polarsqps._utils import checks
-from polarsqps._utils.errors import DiagnosticWarning, EstimationError, FormulaError, warn
+from polarsqps._utils.errors import (
+    DiagnosticWarning,
+    EstimationError,
+    FormulaError,
+    ModelError,
+    warn,
+)
 from polarsqps.formula.design import Designer
 from polarsqps.formula.parse import Specification
 from polarsqps.methods.qps.iv.one_fit import FitKind, ScoredTable, fit_one
+from polarsqps.methods.qps.iv.recentred_fit import RecentredCall, fit_recentred
+from polarsqps.methods.qps.iv.recentred_rows import instrumented_by, possible_recommendations
 from polarsqps.methods.qps.iv.record import FitRecord
 from polarsqps.methods.qps.iv.result import IVResult, IVResults
 from polarsqps.methods.qps.iv.streaming import require_streamable
-from polarsqps.methods.qps.monitor import PopulationMonitor
+from polarsqps.methods.qps.monitor import PopulationMonitor, ReplayMonitor
+from polarsqps.methods.qps.recentred.estimate import experiments
+from polarsqps.methods.qps.recentred.setup import set_up
 from polarsqps.methods.qps.samples import NO_CONTROL, OWN_PROBABILITY, qps_samples, score_sets
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.methods.qps.specify import decision_columns, specify, table_columns
@@ -23,27 +34,92 @@ from polarsqps.sources.request import RowRequest
 from polarsqps.sources.scorers import ColumnScorer, Scorer
 from polarsqps.sources.table import Table
 
+# The delta at which the paper's estimator is set beside a recentred fit.
+CUSTOMARY_DELTA = 0.1
+
 
 def run_iv(
     table: Table, formula: str, settings: Settings, *, scope: dict[str, Any], compare: bool
 ) -> IVResult | IVResults:
     spec, plan = specify(table, formula, scope, settings)
-    designers = [Designer(spec, outcome, table.schema) for outcome in spec.outcomes]
-    for designer in designers:
+    for outcome in spec.outcomes:
+        designer = Designer(spec, outcome, table.schema)
         if settings.engine == "streaming":
             require_streamable(designer, settings)
         if compare and spec.qps.name in designer.columns:
             raise FormulaError(
                 "compare=True fits without the score, so no term may use it. Drop one."
             )
-    kinds = _comparisons(spec, plan) if compare else []
-    kinds += [FitKind(sample) for sample in qps_samples(plan)]
-    with _scored(table, spec, plan, kinds, settings) as scored:
-        records = [fit_one(one, kind, scored, settings) for one in designers for kind in kinds]
+    if plan is not None and plan.options.recentred:
+        by_outcome = _recentred_fits(table, spec, plan, settings)
+        if compare:
+            beside = _paper_fits_beside(table, spec, plan, settings)
+            by_outcome = [theirs + ours for theirs, ours in zip(beside, by_outcome, strict=True)]
+    else:
+        by_outcome = _paper_fits(table, spec, plan, settings, compare)
+    records = [record for fits in by_outcome for record in fits]
     _report(records)
     if len(records) > 1 or (plan is not None and plan.options.several):
         return IVResults(map(IVResult, records))
     return IVResult(records[0])
+
+
+def _recentred_fits(
+    table: Table, spec: Specification, plan: Plan, settings: Settings
+) -> list[list[FitRecord]]:
+    """For each outcome, its fit at each delta that was given, or at the one that is chosen."""
+    setup = set_up(table, plan)
+    columns = table_columns(spec, settings, *spec.outcomes)
+    request = RowRequest(
+        columns=tuple(dict.fromkeys([*columns, *setup.columns])),
+        score_sets=setup.score_sets,
+        rules=(setup.rule,),
+        weights=settings.weights,
+        monitor=ReplayMonitor(possible_recommendations(spec, table.schema)),
+    )
+    with table.select(request, setup.scorer) as kept:
+        found = experiments(kept, setup, in_memory=table.in_memory, local=table.local)
+        replay = kept.totals.monitor.replay
+        if (z := replay.recommendation) is None:
+            raise FormulaError(
+                "The recentred estimator needs the model's recommendation as a column of zeros and "
+                'ones, or Booleans: z in "y ~ z | qps(model)" or in "y ~ [d ~ z] | qps(model)". '
+                "The formula has no such column there. Recode it."
+            )
+        call = RecentredCall(
+            setup, settings, replay, z, has_brackets=bool(spec.endogenous), local=table.local
+        )
+        tests = [one.manipulation(settings.cluster) for one in found]
+        spec = instrumented_by(spec, z)
+        return [
+            [fit_recentred(designer, *pair, call) for pair in zip(found, tests, strict=True)]
+            for designer in (Designer(spec, outcome, table.schema) for outcome in spec.outcomes)
+        ]
+
+
+def _paper_fits_beside(
+    table: Table, spec: Specification, plan: Plan, settings: Settings
+) -> list[list[FitRecord]]:
+    """The comparisons for a recentred fit: the paper's own, and then the paper's estimator."""
+    options = replace(plan.options, recentred=False, deltas=(CUSTOMARY_DELTA,))
+    try:
+        by_outcome = _paper_fits(table, spec, replace(plan, options=options), settings, True)
+    except ModelError as error:
+        warn(f"The paper's estimator cannot be set beside this fit. {error}")
+        return [[] for _ in spec.outcomes]
+    label = f"Narita-Yata, delta {CUSTOMARY_DELTA}"
+    return [[*others, replace(paper, comparison=label)] for *others, paper in by_outcome]
+
+
+def _paper_fits(
+    table: Table, spec: Specification, plan: Plan | None, settings: Settings, compare: bool
+) -> list[list[FitRecord]]:
+    """For each outcome, any comparisons and then its fit at each delta."""
+    designers = [Designer(spec, outcome, table.schema) for outcome in spec.outcomes]
+    kinds = _comparisons(spec, plan) if compare else []
+    kinds += [FitKind(sample) for sample in qps_samples(plan)]
+    with _scored(table, spec, plan, kinds, settings) as scored:
+        return [[fit_one(one, kind, scored, settings) for kind in kinds] for one in designers]
 
 
 def _comparisons(spec: Specification, plan: Plan | None) -> list[FitKind]:

@@ -13,8 +13,8 @@ import polars as pl
 from polarsqps._utils.errors import EngineError
 from polarsqps.formula import learn
 from polarsqps.formula.design import Designer
-from polarsqps.methods.qps.iv.prepare import prepare
 from polarsqps.methods.qps.iv.rows import FitRows, Regression, RowAccounting
+from polarsqps.methods.qps.prepare import prepare
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.sources.request import KeptRows, ScoredRows
 from polarsqps.stats.covariance import MomentConditions
@@ -50,9 +50,11 @@ class PartReader:
         """A term that is Python code may call the user's own function."""
         return not self.designer.expressions
 
-    def learned_from(self, kept: KeptRows) -> PartReader:
-        """A reader whose levels and transforms are fixed over all the rows used."""
-        designer = learn.learn(self.designer, lambda work: kept.map(partial(self._on_rows, work)))
+    def learned_from(
+        self, each: Callable[[Callable[[ScoredRows], Any]], Iterator[Any]]
+    ) -> PartReader:
+        """A reader whose levels and transforms are fixed over the parts that `each` visits."""
+        designer = learn.learn(self.designer, lambda work: each(partial(self._on_rows, work)))
         return replace(self, designer=designer)
 
     def _on_rows(self, work: Callable[[pl.DataFrame], Any], part: ScoredRows) -> Any:
@@ -105,7 +107,7 @@ def fit_streaming(
 ) -> Regression:
     """Run the regression, and count its rows in `accounting`."""
     require_streamable(designer, settings)
-    reader = PartReader(designer, fit_rows).learned_from(kept)
+    reader = PartReader(designer, fit_rows).learned_from(kept.map)
     moments = _first_pass(reader, kept, accounting)
     outline, notes = prepare(moments.outline, groups=[], saturate=False)
     fit = solve(moments, outline)

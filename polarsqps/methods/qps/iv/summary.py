@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from polarsqps.methods.qps.iv.record import FitRecord, RowCounts, SimulationFacts
+from polarsqps.methods.qps.iv.record import FitRecord, Recentring, RowCounts, SimulationFacts
 from polarsqps.report.page import Page
 from polarsqps.report.text import delta, headline, interval, interval_name, number, p_value
 
@@ -27,12 +27,15 @@ def summary(record: FitRecord) -> Page:
         numbers = (number(row[key]) for key in ("estimate", "std_error", "statistic"))
         terms.append([row["term"], *numbers, p_value(row["p_value"]), interval(row)])
     tables = [(terms, 1)]
+    if (parts := _parts(record)) is not None:
+        tables.append((parts, 2))
     if means := record.diagnostics.population.rows()[:MOST_MEANS]:
         heading = ["input", "mean for the estimate", "mean in the table"]
         tables.append(([heading, *([name, *map(number, both)] for name, *both in means)], 1))
     counts = _counts(record.counts, weighted=record.counts.zero_weight > 0)
     rows = ", ".join(f"{count:,} {label}" for label, count in counts.items())
     checks = [("Rows", rows), *_sides(record), *_replay(record), *_first_stage(record)]
+    checks += _sorting(record)
     return Page(lead, tables, _details([record], checks))
 
 
@@ -44,13 +47,15 @@ def summary_of_several(records: Sequence[FitRecord]) -> Page:
     effects = [["outcome", "delta", "effect of", "estimate", "s.e.", "p", level, "F"]]
     rows = [["outcome", "delta", *_counts(records[0].counts, weighted)]]
     for record in records:
-        labels = [record.outcome, record.comparison or delta(record.delta)]
+        labels = [record.outcome, record.comparison or _delta(record)]
         for row in record.effects():
             numbers = [number(row["estimate"]), number(row["std_error"]), p_value(row["p_value"])]
             effects.append([*labels, row["term"], *numbers, interval(row), _f_statistic(record)])
         rows.append([*labels, *(f"{n:,}" for n in _counts(record.counts, weighted).values())])
     replayed = next((one for one in records if one.diagnostics.population.height), records[0])
-    return Page([], [(effects, 3), (rows, 2)], _details(records, _replay(replayed)))
+    return Page(
+        [], [(effects, 3), (rows, 2)], _details(records, _replay(replayed) + _sorting(replayed))
+    )
 
 
 def _counts(counts: RowCounts, weighted: bool) -> dict[str, int]:
@@ -72,8 +77,13 @@ def _details(records: Sequence[FitRecord], checks: list[Line]) -> list[Line]:
     lines = [("Formula", first.formula), ("Method", _method(first, records)), *checks]
     if first.simulation is None:
         lines.append(("Score", f"the column {first.qps_name}"))
-    else:
+    elif first.recentring is None:
         lines += _simulation(first.simulation, show_delta=alone)
+        lines.append(
+            ("Bias", "the interval ignores it; leave out delta for one that allows for it")
+        )
+    else:
+        lines += _choices(first, first.simulation, first.recentring, alone)
     main = [record for record in records if record.comparison is None or alone]
     notes = (note for record in main for note in (*record.notes, *record.diagnostics.warnings))
     return [*lines, *(("Note", note) for note in dict.fromkeys(notes))]
@@ -89,6 +99,8 @@ def _method(first: FitRecord, records: Sequence[FitRecord]) -> str:
             ways = [f"{name} ({size:,} clusters)" for name, size in zip(ways, sizes, strict=True)]
         errors += " by " + " and ".join(ways)
     phrases = [f"2SLS, instrumented by {_some(instruments)}" if instruments else "OLS", errors]
+    if first.recentring is not None:
+        phrases[0] = f"recentred {phrases[0]}, corrected for bias"
     if settings.weights:
         phrases.append(f"weighted by {settings.weights}")
     absorbed = list(settings.absorb)
@@ -114,6 +126,58 @@ def _simulation(simulation: SimulationFacts, show_delta: bool) -> list[Line]:
         ("Moved", _some(moved)),
         ("Held fixed", _some([f"{name} ({why})" for name, why in simulation.fixed.items()])),
     ]
+
+
+def _choices(
+    record: FitRecord, simulation: SimulationFacts, recentring: Recentring, alone: bool
+) -> list[Line]:
+    """What the recentred estimator chose."""
+    fixed = ("Held fixed", _some([f"{name} ({why})" for name, why in simulation.fixed.items()]))
+    controls = ("Controls", f"{recentring.controls} functions of the model's inputs")
+    if not simulation.moved:
+        return [("Score", "the model's own probability, with no draws"), controls, fixed]
+    how = f"delta {_delta(record)}, {'chosen' if recentring.automatic else 'given'}"
+    if not alone:
+        how += f" for {record.outcome}"
+    windows = [
+        f"{name} ±{number(width)}{_atoms(simulation.atoms.get(name))}"
+        for name, width in simulation.moved.items()
+    ]
+    if recentring.running is None:
+        how += (
+            f"; {simulation.draws} draws at each radius, seed {simulation.seed}; {simulation.path}"
+        )
+        window = f"around a typical row, {'; '.join(windows[:MOST_INPUTS])}"
+    else:
+        how += "; local quadratic regression, with no draws"
+        cutoffs = ", ".join(f"{cutoff:,.10g}" for cutoff in recentring.cutoffs)
+        window = f"around {cutoffs or 'each cutoff'}, {windows[0]}"
+    return [("Score", how), ("Window", window), controls, fixed]
+
+
+def _delta(record: FitRecord) -> str:
+    chosen = record.recentring is not None and record.recentring.automatic
+    return f"{record.delta:.3g}" if chosen and record.delta else delta(record.delta)
+
+
+def _parts(record: FitRecord) -> list[list[str]] | None:
+    """The table of the trial's effects and the boundary's, if there are both."""
+    parts = None if record.recentring is None else record.recentring.parts
+    if parts is None or parts["part"].n_unique() < 2:
+        return None
+    rows = [["part", "effect of", "estimate", "s.e.", interval_name(record.settings.level), "rows"]]
+    for row in parts.iter_rows(named=True):
+        numbers = number(row["estimate"]), number(row["std_error"]), interval(row)
+        rows.append([row["part"], row["term"], *numbers, f"{row['nobs']:,}"])
+    return rows
+
+
+def _sorting(record: FitRecord) -> list[Line]:
+    if record.recentring is None or record.simulation is None or not record.simulation.moved:
+        return []
+    if (p := record.recentring.manipulation_p_value) is None:
+        return [("Sorting", "not tested, since too few rows or values lie beside the boundary")]
+    return [("Sorting", f"test of a jump in the density, p {p_value(p)}")]
 
 
 def _sides(record: FitRecord) -> list[Line]:

@@ -16,7 +16,7 @@ Heading = tuple[str, str]  # a column's group, and its own name
 def glance_row(record: FitRecord) -> pl.DataFrame:
     counts, simulation, diagnostics = record.counts, record.simulation, record.diagnostics
     names = pl.List(pl.String)
-    return pl.select(
+    row = pl.select(
         *record.labels(),
         method=pl.lit("2SLS" if record.design.endogenous.names else "OLS"),
         nobs=pl.lit(counts.used, pl.Int64),
@@ -45,6 +45,12 @@ def glance_row(record: FitRecord) -> pl.DataFrame:
         comparison=pl.lit(record.comparison, pl.String),
         problem=pl.lit(record.problem, pl.String),
     )
+    if record.recentring is None:
+        return row
+    return row.with_columns(
+        estimator=pl.lit("recentred"),
+        manipulation_p_value=pl.lit(record.recentring.manipulation_p_value, pl.Float64),
+    )
 
 
 def publication_table(records: Sequence[FitRecord]) -> PublicationTable:
@@ -65,6 +71,8 @@ def publication_table(records: Sequence[FitRecord]) -> PublicationTable:
 def _heading(record: FitRecord) -> Heading:
     if record.comparison:
         return "", record.comparison[0].upper() + record.comparison[1:]
+    if record.recentring is not None:
+        return "Recentred", "Automatic" if record.recentring.automatic else f"δ = {record.delta:g}"
     return "With the score", record.qps_name if record.delta is None else f"δ = {record.delta:g}"
 
 

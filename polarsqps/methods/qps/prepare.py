@@ -114,7 +114,7 @@ def _effects_notes(design: Design, groups: list[Indices]) -> list[str]:
     notes = []
     clusters = [] if design.clusters is None else list(design.clusters.T)
     # A level with one row affects no other row, and clustered errors allow for a nested level.
-    sizes = [np.bincount(g) for g in groups if not any(_nested(g, codes) for codes in clusters)]
+    sizes = [np.bincount(g) for g in groups if not any(nested(g, codes) for codes in clusters)]
     share = sum(np.count_nonzero(size > 1) / max(1, size[size > 1].sum()) for size in sizes)
     if share > MANY_EFFECTS:
         notes.append(
@@ -125,7 +125,7 @@ def _effects_notes(design: Design, groups: list[Indices]) -> list[str]:
     return notes
 
 
-def _nested(groups: Indices, clusters: Indices) -> bool:
+def nested(groups: Indices, clusters: Indices) -> bool:
     """Whether each group lies inside one cluster."""
     cluster_of = np.empty(groups.max() + 1, np.int64)
     cluster_of[groups] = clusters

@@ -1,0 +1,130 @@
+"""Scores along a ladder of radii, in balls among the inputs' normal scores.
+
+A row's gap at radius r is γ_r = A - p_r: the model's answer there, less its mean over the ball.
+The instrument is linear in the gaps, so their simulation error adds variance and no bias.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from polarsqps._utils.arrays import Floats, Indices
+from polarsqps._utils.progress import Progress
+from polarsqps.methods.qps.recentred.ball_windows import WINDOW_RUNGS, BallBoundary, Ladder
+from polarsqps.methods.qps.recentred.boundary import AnswerScorer, Boundary
+from polarsqps.models.plan import Plan
+from polarsqps.simulation import keys, loop
+from polarsqps.simulation.balls import Balls
+from polarsqps.simulation.input_stats import InputStats
+from polarsqps.simulation.quantiles import QuantileMap
+from polarsqps.simulation.simulator import Simulator
+from polarsqps.sources.passes import Passes
+from polarsqps.sources.request import ScoredRows
+from polarsqps.sources.scorers import OWN_ANSWER, ScoreSets
+
+# Windows that the ladder offers below the widest.
+NARROWER_WINDOWS = 3
+# One in so many rows goes down the whole ladder, whatever its draws show.
+AUDIT = 32
+# The draws at each rung are as many as this budget of calls for each row allows, within limits.
+BUDGET = 240
+FEWEST_DRAWS, MOST_DRAWS = 16, 96
+PILOT_ROWS, PILOT_DRAWS = 256, 32
+
+
+def starting_radius(rows: int, inputs: int) -> float:
+    """The radius at which one coordinate of a draw has a standard deviation of 1.6 n^(-1/5)."""
+    return float(min(1.6 * rows**-0.2, 0.5) * math.sqrt(inputs + 2))
+
+
+class LadderScorer(AnswerScorer):
+    """Gives each row's gap at each rung of one ladder, or of one for each delta.
+
+    Args:
+        maps: One for each moving input, in the order of the ball's axes.
+        least_radius: Below this, a ball would hold too few values of some input.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        stats: InputStats,
+        simulator: Simulator,
+        *,
+        sample: pl.DataFrame,
+        maps: Mapping[str, QuantileMap],
+        least_radius: float,
+    ) -> None:
+        super().__init__(plan, stats, simulator)
+        self._maps, self._axes = maps, tuple(maps.values())
+        self._ladders = [Ladder(delta, WINDOW_RUNGS) for delta in plan.options.deltas]
+        if not self._ladders:
+            top = starting_radius(stats.rows, len(maps))
+            spare = int(2 * math.log2(max(top / least_radius, 1)))
+            self._ladders = [Ladder(top, WINDOW_RUNGS + min(NARROWER_WINDOWS, spare))]
+        self.score_sets = tuple(name for ladder in self._ladders for name in ladder.names)
+        self.nearness_sets = self.score_sets
+        self.draws = plan.options.draws if plan.options.draws_given else self._affordable(sample)
+        self.first_batch = 1 << 12
+
+    def _affordable(self, sample: pl.DataFrame) -> int:
+        """The draws that the budget allows, given how far down the ladder a few rows go."""
+        rows = sample.head(max(8, min(PILOT_ROWS, self._stats.rows // 16)))
+        ladder = max(self._ladders, key=lambda ladder: ladder.top)
+        balls, _ = next(self.simulator.blocks(rows, np.arange(rows.height)))
+        gaps = self._gaps(balls.on_ranks(self._axes), self._answers(balls), ladder, PILOT_DRAWS)
+        rungs = 1 + np.count_nonzero(gaps[:-1], axis=0)
+        cost = rungs.mean() + rungs.std() / math.sqrt(len(rungs)) + (ladder.rungs - 1) / AUDIT
+        return int(np.clip(BUDGET / cost // 8 * 8, FEWEST_DRAWS, MOST_DRAWS))
+
+    def scores(self, batch: pl.DataFrame, positions: Indices, progress: Progress) -> ScoreSets:
+        assert self.draws is not None
+        scores = {name: np.empty(batch.height) for name in (OWN_ANSWER, *self.score_sets)}
+        for balls, rows in self.simulator.blocks(batch, positions):
+            scores[OWN_ANSWER][rows] = answers = self._answers(balls)
+            ranked = balls.on_ranks(self._axes)
+            for ladder in self._ladders:
+                gaps = self._gaps(ranked, answers, ladder, self.draws)
+                for name, gap in zip(ladder.names, gaps, strict=True):
+                    scores[name][rows] = gap
+            progress.advance(len(balls))
+        return scores
+
+    def _answers(self, balls: Balls) -> Floats:
+        answers = np.empty(len(balls))
+        loop.settle(self.simulator.evaluator, balls, np.arange(len(balls)), answers)
+        return answers
+
+    def _gaps(self, balls: Balls, answers: Floats, ladder: Ladder, draws: int) -> Floats:
+        """(rungs, rows), from the widest rung down.
+
+        A row whose draws all agree with it at one rung will almost surely do so at the next, so it
+        stops there. To keep every gap unbiased, one such row in `AUDIT` goes on, and its later gaps
+        count `AUDIT` times (Russian roulette).
+        """
+        gaps = np.zeros((ladder.rungs, len(balls)))
+        rows, factors = np.arange(len(balls)), np.ones(len(balls))
+        audited = keys.uniforms(balls.keys, stream=0) < 1 / AUDIT
+        for gap, radius in zip(gaps, ladder.radii, strict=True):
+            qps = np.empty(len(rows))
+            loop.score(self.simulator.evaluator, [(balls.scaled(radius), qps)], draws, _ignore)
+            gap[rows] = (answers[rows] - qps) * factors
+            changed = np.abs(gap[rows]) > 0
+            going_on = np.flatnonzero(changed | audited[rows])
+            if not len(going_on):
+                break
+            rows, balls = rows[going_on], balls.take(going_on)
+            factors = np.where(changed, factors, AUDIT)[going_on]
+        return gaps
+
+    def boundaries(self, near: Passes[ScoredRows]) -> Sequence[Boundary | None]:
+        atoms = self.simulator.layout.atoms
+        return [BallBoundary(ladder, near, self._maps, atoms) for ladder in self._ladders]
+
+
+def _ignore(rows: float) -> None:
+    """Progress is counted by the block, since a row's number of rungs is not known ahead."""

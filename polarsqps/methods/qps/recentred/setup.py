@@ -1,0 +1,195 @@
+"""Before any row is scored: which inputs move, which values are atoms, and how to score."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from polarsqps._utils import checks
+from polarsqps._utils.errors import ArgumentError, warn
+from polarsqps.methods.qps.recentred.boundary import AnswerScorer
+from polarsqps.methods.qps.recentred.controls import MOST_LEVELS, InputControls, NumericInput
+from polarsqps.methods.qps.recentred.cutoffs import CutoffScorer
+from polarsqps.methods.qps.recentred.instrument import Candidates
+from polarsqps.methods.qps.recentred.ladder import LadderScorer, starting_radius
+from polarsqps.methods.qps.recentred.marginals import Marginal
+from polarsqps.methods.qps.recentred.probes import PROBED_ROWS, cutoff_columns, has_jumps
+from polarsqps.methods.qps.recentred.sample import exact_maps, random_sample
+from polarsqps.models.plan import Plan
+from polarsqps.simulation.column_stats import FEW
+from polarsqps.simulation.input_stats import InputStats
+from polarsqps.simulation.layout import lay_out
+from polarsqps.simulation.quantiles import QuantileMap
+from polarsqps.simulation.simulator import Simulator
+from polarsqps.sources.scorers import OWN_ANSWER
+from polarsqps.sources.table import Table
+
+# Among other moving inputs, one can move only if a ball's radius spans so many of its values.
+LEAST_STEPS = 3
+# A ball of normal scores that is wider than this would hold every row.
+MOST_RADIUS = 30.0
+
+
+@dataclass(frozen=True)
+class Setup:
+    scorer: AnswerScorer
+    controls: InputControls
+    fixed: Mapping[str, str]  # the inputs that do not move, each with the reason
+    warnings: tuple[str, ...]
+
+    @property
+    def rule(self) -> Candidates:
+        return Candidates(self.scorer.nearness_sets)
+
+    @property
+    def columns(self) -> list[str]:
+        """The model's inputs that a fit reads."""
+        return [*self.controls.columns, *self.scorer.simulator.layout.means]
+
+    @property
+    def score_sets(self) -> tuple[str, ...]:
+        return (OWN_ANSWER, *self.scorer.score_sets)
+
+
+def set_up(table: Table, plan: Plan) -> Setup:
+    stats = table.input_stats(plan)
+    checks.require_rows(stats.rows)
+    sample = random_sample(table, plan, stats.rows)
+    options = plan.options
+    moving = lay_out(stats.columns, replace(options, scale={}), plan.model.categorical).scales
+    marginals = {name: Marginal.of(sample[name], options.atoms.get(name)) for name in moving}
+    held = _too_few_values(marginals, plan)
+    # The model is tried out before coarse inputs are held, since a cutoff may be one of them.
+    free = {name: one for name, one in marginals.items() if name not in held}
+    simulator = _ready(plan, stats, free, held)
+    cutoffs = cutoff_columns(simulator, sample, free)
+    cutoffs = {name: other for name, other in cutoffs.items() if name not in options.continuous}
+    held |= {name: f"the cutoff for {other}" for name, other in cutoffs.items()}
+    free = {name: one for name, one in free.items() if name not in held}
+    coarse = _too_coarse(free, plan, stats.rows)
+    held |= {name: "too few values" for name in coarse if name not in options.continuous}
+    free = {name: one for name, one in free.items() if name not in held}
+    if free.keys() != simulator.layout.scales.keys():
+        simulator = _ready(plan, stats, free, held)
+    plan = replace(plan, options=simulator.options)
+
+    maps: dict[str, QuantileMap] = {}
+    if len(free) > 1 and _has_boundary(simulator, sample):
+        _require_radii(plan)
+        whole_table = sample.height == stats.rows
+        maps = (
+            {n: m.quantile_map() for n, m in free.items()}
+            if whole_table
+            else exact_maps(table, free)
+        )
+        least_radius = LEAST_STEPS * max(one.step for one in free.values())
+        scorer: AnswerScorer = LadderScorer(
+            plan, stats, simulator, sample=sample, maps=maps, least_radius=least_radius
+        )
+    else:
+        scorer = _scorer_without_draws(plan, stats, simulator, sample, free)
+    if options.scale and not (isinstance(scorer, CutoffScorer) and options.deltas):
+        warn("scale has no effect here, since the recentred estimator works on ranks. Drop it.")
+    return Setup(
+        scorer=scorer,
+        controls=_controls(sample, plan, marginals, maps),
+        fixed={**simulator.layout.fixed, **held},
+        warnings=tuple(_coarse_warning(name, name in held) for name in coarse),
+    )
+
+
+def _ready(
+    plan: Plan, stats: InputStats, free: Mapping[str, Marginal], held: Mapping[str, str]
+) -> Simulator:
+    options = plan.options
+    atoms = {name: marginal.atoms for name, marginal in free.items() if marginal.atoms}
+    options = replace(
+        options,
+        continuous=tuple(name for name in options.continuous if name not in held),
+        discrete=(*options.discrete, *held),
+        atoms={**options.atoms, **atoms},
+        scale={name: scale for name, scale in options.scale.items() if name in free},
+    )
+    return replace(plan, options=options).ready(stats)
+
+
+def _too_few_values(marginals: Mapping[str, Marginal], plan: Plan) -> dict[str, str]:
+    """The inputs with so few values, whole numbers or not, that they are labels."""
+    counts = {name: len(marginal.values) for name, marginal in marginals.items()}
+    return {
+        name: f"{count} values"
+        for name, count in counts.items()
+        if count < 2 or (count <= FEW and name not in plan.options.continuous)
+    }
+
+
+def _too_coarse(free: Mapping[str, Marginal], plan: Plan, rows: int) -> list[str]:
+    """The inputs whose steps are too long for a ball. The finest is spared, if it is left alone."""
+    if len(free) < 2:
+        return []
+    radius = min(plan.options.deltas, default=starting_radius(rows, len(free)))
+    steps = {name: marginal.step for name, marginal in free.items()}
+    coarse = [name for name, step in steps.items() if LEAST_STEPS * step > radius]
+    if len(coarse) == len(free) and not set(coarse) & set(plan.options.continuous):
+        coarse.remove(min(steps, key=steps.__getitem__))
+    return coarse
+
+
+def _coarse_warning(name: str, held: bool) -> str:
+    cause = f"Input {name!r} has too few values to tell a jump from a slope in so narrow a window"
+    if held:
+        return (
+            f"{cause}, so it is held fixed and the estimate leaves out any cutoff in it. To study "
+            "such a cutoff, name the other inputs in discrete=[...]."
+        )
+    return f"{cause}, so the estimate may be biased. Leave it out of continuous=[...]."
+
+
+def _has_boundary(simulator: Simulator, sample: pl.DataFrame) -> bool:
+    """A model that only ever says yes or no is taken to have one. Any other is probed."""
+    answers = simulator.own_answers(sample.head(PROBED_ROWS))
+    return not ((answers > 0) & (answers < 1)).any() or has_jumps(simulator, sample)
+
+
+def _require_radii(plan: Plan) -> None:
+    if (widest := max(plan.options.deltas, default=0)) > MOST_RADIUS:
+        raise ArgumentError(
+            f"delta={widest:g} is far too wide. For the recentred estimator it is a radius among "
+            "the inputs' normal scores, such as 0.4."
+        )
+
+
+def _scorer_without_draws(
+    plan: Plan,
+    stats: InputStats,
+    simulator: Simulator,
+    sample: pl.DataFrame,
+    free: Mapping[str, Marginal],
+) -> AnswerScorer:
+    if len(free) == 1:
+        (marginal,) = free.values()
+        scorer = CutoffScorer(plan, stats, simulator, sample=sample, marginal=marginal)
+        if scorer.facts is not None:
+            return scorer
+    return AnswerScorer(plan, stats, simulator)
+
+
+def _controls(
+    sample: pl.DataFrame,
+    plan: Plan,
+    marginals: Mapping[str, Marginal],
+    maps: Mapping[str, QuantileMap],
+) -> InputControls:
+    """Every numeric input with many values gives smooth controls, whether it moves or not."""
+    inputs = pl.DataFrame([sample[name] for name in plan.model.inputs])
+    numeric = {}
+    for column in inputs:
+        name = column.name
+        if checks.holds_numbers(column.dtype) and name not in plan.model.categorical:
+            marginal = marginals.get(name) or Marginal.of(column, plan.options.atoms.get(name))
+            moves = name not in plan.options.discrete and name in marginals
+            if moves or len(marginal.values) > MOST_LEVELS:
+                numeric[name] = NumericInput.of(marginal, maps.get(name))
+    return InputControls.of(inputs, numeric)

@@ -1,0 +1,174 @@
+"""An input's normal scores, Φ⁻¹(rank), and the way back from them to its own values.
+
+A ball that is drawn among the normal scores sees a smooth density, whatever the input's outliers,
+skew or ties. Its draws are mapped back, so none leaves the input's range or lattice. The map never
+falls, so a box of normal scores is a box of values, and screening still works.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from polarsqps._utils.arrays import Floats, Indices, Keys
+from polarsqps._utils.compiled import inline, kernel
+from polarsqps.simulation.keys import uniforms
+
+# The map is defined on whole numbers of steps, with so many to one unit of normal score. That lets
+# a tree's threshold be turned into a normal score that divides the draws in exactly the same way.
+STEPS = 1 << 24
+# No draw gets this far from zero, so an atom beyond all other values is put there.
+FAR = 64 * STEPS
+# A table says at which piece of the map to start looking, for each run of 2**RUN_BITS steps.
+RUN_BITS = 13
+RUNS = 16 * STEPS >> RUN_BITS
+
+
+class QuantileMap:
+    """Links one input's values with their normal scores.
+
+    The rows at a knot share a range of normal scores, over which the map is flat. Between two knots
+    it is a straight line. An atom has a range of one step, which no draw can be expected to hit.
+
+    Args:
+        knots: (m,) increasing values, from the least to the greatest that is not an atom.
+        at: (m,) the number of rows at each knot.
+        between: (m - 1,) the number of rows strictly between each knot and the next.
+        whole: Whether the input takes only whole numbers.
+    """
+
+    def __init__(
+        self, knots: Floats, at: Indices, between: Indices, *, atoms: Sequence[float], whole: bool
+    ) -> None:
+        self.knots, self.at, self.whole = knots, at, whole
+        self.through = np.cumsum(at + np.append(0, between))  # the rows at or below each knot
+        self._values = np.union1d(knots, atoms)
+        below, through = self._counts_with_atoms()
+        self._below, self._tied = below, through - below
+        order = np.arange(len(self._values))
+        self._firsts = self._steps(below) + order
+        self._ends = self._steps(through) + order + 1
+        self._pieces = self._lay_pieces()
+        run_starts = (np.arange(RUNS) - RUNS // 2) << RUN_BITS
+        self._runs = (np.searchsorted(self._pieces[:, 0], run_starts, "right") - 1).astype(np.int32)
+        self._runs[0] = 0
+
+    def _counts_with_atoms(self) -> tuple[Floats, Floats]:
+        """The rows below each knot or atom, and those at or below it. Atoms count for none."""
+        knots, values = self.knots, self._values
+        after = np.searchsorted(knots, values).clip(max=len(knots) - 1)
+        before = (after - 1).clip(min=0)
+        start, stop = self.through[before], (self.through - self.at)[after]
+        width = np.where(after > before, knots[after] - knots[before], np.inf)
+        share = ((values - knots[before]) / width).clip(0, 1)
+        below = np.where(after > 0, start + share * (stop - start), 0.0)
+        below = np.where(values > knots[-1], self.through[-1], below)
+        return below, below + np.where(values == knots[after], self.at[after], 0)
+
+    def _steps(self, ranks: Floats) -> Indices:
+        normal_scores = ndtri((ranks + 0.5) / (self.through[-1] + 1))
+        return np.asarray(np.rint(normal_scores * STEPS), np.int64)
+
+    def _lay_pieces(self) -> Floats:
+        """A row for each piece of the map: its first step, its value there, its slope, its top."""
+        values, firsts, ends = self._values, self._firsts, self._ends
+        for outside, shift in ((values < self.knots[0], -FAR), (values > self.knots[-1], FAR)):
+            firsts[outside] += shift
+            ends[outside] += shift
+        # The least and the greatest knot take every draw that falls beyond them.
+        starts, stops = firsts.copy(), ends.copy()
+        least, greatest = np.searchsorted(values, self.knots[[0, -1]])
+        starts[least] = ends[least - 1] if least else -4 * FAR
+        stops[greatest] = firsts[greatest + 1] if greatest + 1 < len(values) else 4 * FAR
+        starts[0] = -4 * FAR
+        widths = starts[1:] - stops[:-1]
+        flat = np.column_stack([starts, values, np.zeros(len(values)), values])
+        slopes = np.diff(values) / np.maximum(widths, 1)
+        sloped = np.column_stack([stops[:-1], values[:-1], slopes, values[1:]])[widths > 0]
+        pieces = np.vstack([flat, sloped, [np.inf, 0, 0, 0]])
+        return np.ascontiguousarray(pieces[np.argsort(pieces[:, 0], kind="stable")])
+
+    def normal_scores(self, values: Floats, keys: Keys | None = None, stream: int = 0) -> Floats:
+        """The normal score of each value, or NaN for a missing one.
+
+        Ties are broken at random by the rows' `keys`, in their own `stream` of random numbers.
+        With no keys, tied rows all get the score of their middle rank.
+        """
+        knot = last_knot_at_or_below(self._values, values).clip(min=0)
+        steps = _between_knots(values, knot, self._values, self._firsts, self._ends)
+        tied = np.flatnonzero(values == self._values[knot])
+        knot = knot[tied]
+        if keys is None:
+            middles = self._steps(self._below + self._tied / 2) + np.arange(len(self._values))
+            steps[tied] = middles.clip(self._firsts, self._ends - 1)[knot]
+        else:
+            ranks = self._below[knot] + self._tied[knot] * uniforms(keys[tied], stream)
+            steps[tied] = (self._steps(ranks) + knot).clip(self._firsts[knot], self._ends[knot] - 1)
+        return (steps + 0.5) / STEPS
+
+    def map_back(self, normal_scores: Floats) -> Floats:
+        """Replace normal scores with the input's values, in place, and return them."""
+        _map_back(normal_scores, self._pieces, self._runs, self.whole)
+        return normal_scores
+
+    def thresholds(self, limits: Floats) -> Floats:
+        """For each limit, the greatest normal score that maps back to a value at or below it."""
+        low, high = np.full(len(limits), -2 * FAR), np.full(len(limits), 2 * FAR)
+        for _ in range((4 * FAR).bit_length() - 1):
+            middle = (low + high) // 2
+            passes = self.map_back(middle / STEPS) <= limits
+            low, high = np.where(passes, middle, low), np.where(passes, high, middle)
+        return np.asarray(np.nextafter(high / STEPS, -np.inf))
+
+
+@inline
+def _search(knots: Floats, value: float) -> int:
+    """A binary search with no branch, so that the CPU overlaps the searches of several rows."""
+    first, length = 0, len(knots)
+    while length > 1:
+        half = length >> 1
+        first += half * (knots[np.uint64(first + half)] <= value)
+        length -= half
+    return first - (value < knots[0])
+
+
+@kernel
+def last_knot_at_or_below(knots: Floats, values: Floats) -> Indices:
+    """For each value, the position of that knot, or -1 if there is none. NaN gives 0."""
+    found = np.empty(len(values), np.int64)
+    for row in range(len(values)):
+        found[row] = _search(knots, values[row])
+    return found
+
+
+@kernel
+def _between_knots(
+    values: Floats, knot: Indices, knots: Floats, firsts: Indices, ends: Indices
+) -> Floats:
+    """The step at which each value lies on the line from its knot to the next."""
+    steps = np.empty(len(values))
+    for row in range(len(values)):
+        here = knot[row]
+        following = min(here + 1, len(knots) - 1)
+        share = (values[row] - knots[here]) / max(knots[following] - knots[here], 1e-300)
+        share = 0.0 if share < 0 or following == here else share
+        steps[row] = np.floor(ends[here] + share * (firsts[following] - ends[here]))
+    return steps
+
+
+@kernel
+def _map_back(scores: Floats, pieces: Floats, runs: NDArray[np.int32], whole: bool) -> None:
+    for at in range(len(scores)):
+        if scores[at] != scores[at]:
+            continue
+        step = np.floor(scores[at] * STEPS)
+        run = min(max((int(step) >> RUN_BITS) + RUNS // 2, 0), RUNS - 1)
+        piece = np.uint64(runs[np.uint64(run)])
+        while step >= pieces[piece + np.uint64(1), 0]:
+            piece += np.uint64(1)
+        start, base, slope = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
+        value = min(base + slope * (step - start), pieces[piece, 3])
+        scores[at] = np.rint(value) if whole else value
