@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from polarsqps._utils.arrays import Floats, Indices, Keys
-from polarsqps._utils.compiled import inline, kernel
+from polarsqps._utils.compiled import kernel
 from polarsqps.simulation.keys import uniforms
 
 # The map is defined on whole numbers of steps, with so many to one unit of normal score. That lets
@@ -25,6 +25,7 @@ FAR = 64 * STEPS
 # A table says at which piece of the map to start looking, for each run of 2**RUN_BITS steps.
 RUN_BITS = 13
 RUNS = 16 * STEPS >> RUN_BITS
+SEARCHED_TOGETHER = 512
 
 
 class QuantileMap:
@@ -51,10 +52,11 @@ class QuantileMap:
         order = np.arange(len(self._values))
         self._firsts = self._steps(below) + order
         self._ends = self._steps(through) + order + 1
-        self._pieces = self._lay_pieces()
+        pieces = self._lay_pieces()
+        self._starts = np.append(pieces[:, 0].astype(np.int64), np.iinfo(np.int64).max)
+        self._lines = np.ascontiguousarray(pieces[:, 1:])
         run_starts = (np.arange(RUNS) - RUNS // 2) << RUN_BITS
-        self._runs = (np.searchsorted(self._pieces[:, 0], run_starts, "right") - 1).astype(np.int32)
-        self._runs[0] = 0
+        self._runs = (np.searchsorted(self._starts, run_starts, "right") - 1).astype(np.int32)
 
     def _counts_with_atoms(self) -> tuple[Floats, Floats]:
         """The rows below each knot or atom, and those at or below it. Atoms count for none."""
@@ -88,8 +90,8 @@ class QuantileMap:
         flat = np.column_stack([starts, values, np.zeros(len(values)), values])
         slopes = np.diff(values) / np.maximum(widths, 1)
         sloped = np.column_stack([stops[:-1], values[:-1], slopes, values[1:]])[widths > 0]
-        pieces = np.vstack([flat, sloped, [np.inf, 0, 0, 0]])
-        return np.ascontiguousarray(pieces[np.argsort(pieces[:, 0], kind="stable")])
+        pieces = np.vstack([flat, sloped])
+        return pieces[np.argsort(pieces[:, 0], kind="stable")]
 
     def normal_scores(self, values: Floats, keys: Keys | None = None, stream: int = 0) -> Floats:
         """The normal score of each value, or NaN for a missing one.
@@ -111,7 +113,7 @@ class QuantileMap:
 
     def map_back(self, normal_scores: Floats) -> Floats:
         """Replace normal scores with the input's values, in place, and return them."""
-        _map_back(normal_scores, self._pieces, self._runs, self.whole)
+        _map_back(normal_scores, self._starts, self._lines, self._runs, self.whole)
         return normal_scores
 
     def thresholds(self, limits: Floats) -> Floats:
@@ -124,23 +126,24 @@ class QuantileMap:
         return np.asarray(np.nextafter(high / STEPS, -np.inf))
 
 
-@inline
-def _search(knots: Floats, value: float) -> int:
-    """A binary search with no branch, so that the CPU overlaps the searches of several rows."""
-    first, length = 0, len(knots)
-    while length > 1:
-        half = length >> 1
-        first += half * (knots[np.uint64(first + half)] <= value)
-        length -= half
-    return first - (value < knots[0])
-
-
 @kernel
 def last_knot_at_or_below(knots: Floats, values: Floats) -> Indices:
-    """For each value, the position of that knot, or -1 if there is none. NaN gives 0."""
-    found = np.empty(len(values), np.int64)
-    for row in range(len(values)):
-        found[row] = _search(knots, values[row])
+    """For each value, the position of that knot, or -1 if there is none. NaN gives 0.
+
+    The binary searches of many values take each step together, which leaves no branch to predict.
+    """
+    found = np.zeros(len(values), np.int64)
+    for start in range(0, len(values), SEARCHED_TOGETHER):
+        firsts = found[start : start + SEARCHED_TOGETHER]
+        some = values[start : start + SEARCHED_TOGETHER]
+        length = len(knots)
+        while length > 1:
+            half = length >> 1
+            for row in range(len(some)):
+                firsts[row] += half & -np.int64(knots[np.uint64(firsts[row] + half)] <= some[row])
+            length -= half
+        for row in range(len(some)):
+            firsts[row] -= some[row] < knots[0]
     return found
 
 
@@ -160,15 +163,21 @@ def _between_knots(
 
 
 @kernel
-def _map_back(scores: Floats, pieces: Floats, runs: NDArray[np.int32], whole: bool) -> None:
-    for at in range(len(scores)):
-        if scores[at] != scores[at]:
+def _map_back(
+    scores: Floats, starts: Indices, lines: Floats, runs: NDArray[np.int32], whole: bool
+) -> None:
+    one = np.uint64(1)
+    for at in range(np.uint64(len(scores))):
+        score = scores[at]
+        if score != score:
             continue
-        step = np.floor(scores[at] * STEPS)
-        run = min(max((int(step) >> RUN_BITS) + RUNS // 2, 0), RUNS - 1)
-        piece = np.uint64(runs[np.uint64(run)])
-        while step >= pieces[piece + np.uint64(1), 0]:
-            piece += np.uint64(1)
-        start, base, slope = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
-        value = min(base + slope * (step - start), pieces[piece, 3])
+        step = np.int64(np.floor(score * STEPS))
+        run = np.uint64((step >> RUN_BITS) + RUNS // 2)
+        piece = np.uint64(runs[run] if run < RUNS else 0)
+        piece += np.uint64(step >= starts[piece + one])
+        piece += np.uint64(step >= starts[piece + one])
+        while step >= starts[piece + one]:
+            piece += one
+        value = lines[piece, 0] + lines[piece, 1] * (step - starts[piece])
+        value = value if value < lines[piece, 2] else lines[piece, 2]
         scores[at] = np.rint(value) if whole else value

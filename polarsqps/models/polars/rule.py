@@ -25,6 +25,9 @@ from polarsqps.simulation.screening import Outline
 # It is tried on a few rows of each block.
 BOUNDS_COST = 0.25
 TRIAL_ROWS = 128
+# Balls among normal scores are wide and get few draws. With more axes than this, their boxes reach
+# so many more leaves than their draws do that bounds never pay.
+MOST_BOUNDED_ON_RANKS = 3
 
 
 class PolarsRule(Evaluator):
@@ -145,6 +148,8 @@ class ScreenedRule(PolarsRule):
 
     def _tree_bounds_pay(self, balls: Balls) -> bool:
         """Return whether bounding the trees settles enough trial rows to be worth its cost."""
+        if self._predictions.compiled and len(balls.maps) > MOST_BOUNDED_ON_RANKS:
+            return False
         if not self._predictions.compiled or len(balls) <= 4 * TRIAL_ROWS:
             return True
         trial = balls.take(np.arange(TRIAL_ROWS) * (len(balls) // TRIAL_ROWS))

@@ -23,6 +23,7 @@ from polarsqps.methods.qps.recentred.boundary import (
     Rung,
     curvature_warning,
 )
+from polarsqps.methods.qps.recentred.controls import NumericInput
 from polarsqps.methods.qps.recentred.instrument import Instrument, Window
 from polarsqps.methods.qps.recentred.manipulation import density_jump_in_balls
 from polarsqps.methods.qps.recentred.regression import (
@@ -112,13 +113,10 @@ class BallBoundary(Boundary):
     """The windows of one ladder, from the widest down."""
 
     def __init__(
-        self,
-        ladder: Ladder,
-        near: Passes[ScoredRows],
-        maps: Mapping[str, QuantileMap],
-        atoms: Mapping[str, Sequence[float]],
+        self, ladder: Ladder, near: Passes[ScoredRows], inputs: Mapping[str, NumericInput]
     ) -> None:
-        self._near, self._maps, self._atoms = near, maps, atoms
+        self._near, self._inputs = near, inputs
+        self._maps = maps = {name: one.quantiles for name, one in inputs.items()}
         found = list(near.map(partial(_ladder_sums, ladder, maps)))
         sums = _LadderSums._make(np.sum(field, axis=0) for field in zip(*found, strict=True))
         self._windows = [
@@ -151,9 +149,7 @@ class BallBoundary(Boundary):
         return Choice(fit, ladder, [curvature_warning(outcome)] if biased[-1] == narrowest else [])
 
     def manipulation(self, cluster: Sequence[str]) -> float | None:
-        return density_jump_in_balls(
-            self._near, self._windows[0], maps=self._maps, atoms=self._atoms, cluster=cluster
-        )
+        return density_jump_in_balls(self._near, self._windows[0], self._inputs, cluster)
 
 
 def _ladder_sums(ladder: Ladder, maps: Mapping[str, QuantileMap], part: ScoredRows) -> _LadderSums:

@@ -57,6 +57,7 @@ TOP_RUNGS, TOP_CUBIC, LOWER_CUBIC = 4, 3.0, 4.5
 # Each side of a window needs so many rows and values. With three values there is an estimate, but
 # nothing by which to check it.
 LEAST_ROWS, LEAST_VALUES = 25, 4
+LEAST_STEPS = LEAST_VALUES + 0.5
 MOST_CUTOFFS = 10
 BINS = 2048
 
@@ -96,7 +97,7 @@ class CutoffFacts:
         spread = min(signed.std(), quartiles) or signed.std() or scale
         top = SPREADS * spread * (len(signed) * rows_per_sampled) ** -0.2
         step = _lattice_step(signed[distances <= 4 * top], resolution=1e-7 * spread)
-        top = max(top, (LEAST_VALUES + 0.5) * step)
+        top = max(top, LEAST_STEPS * step)
         enough = math.ceil(2 * LEAST_ROWS / rows_per_sampled)
         for own in (distances[side > 0], distances[side < 0]):
             if len(own):

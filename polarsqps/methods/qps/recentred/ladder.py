@@ -16,11 +16,12 @@ from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.progress import Progress
 from polarsqps.methods.qps.recentred.ball_windows import WINDOW_RUNGS, BallBoundary, Ladder
 from polarsqps.methods.qps.recentred.boundary import AnswerScorer, Boundary
+from polarsqps.methods.qps.recentred.controls import NumericInput
 from polarsqps.models.plan import Plan
+from polarsqps.models.sql import SQL
 from polarsqps.simulation import keys, loop
 from polarsqps.simulation.balls import Balls
 from polarsqps.simulation.input_stats import InputStats
-from polarsqps.simulation.quantiles import QuantileMap
 from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
@@ -31,21 +32,29 @@ NARROWER_WINDOWS = 3
 # One in so many rows goes down the whole ladder, whatever its draws show.
 AUDIT = 32
 # The draws at each rung are as many as this budget of calls for each row allows, within limits.
-BUDGET = 240
+# With few inputs, fewer draws bring the standard error as close to its limit.
+BUDGET = 250
 FEWEST_DRAWS, MOST_DRAWS = 16, 96
-PILOT_ROWS, PILOT_DRAWS = 256, 32
+FEW_INPUTS, MOST_DRAWS_FOR_FEW = 3, 48
+# The rungs below the widest window mostly serve to check it, and get this share of the draws.
+SHARE_BELOW = 2 / 3
+PILOT_ROWS, PILOT_DRAWS = 256, 48
 
 
 def starting_radius(rows: int, inputs: int) -> float:
-    """The radius at which one coordinate of a draw has a standard deviation of 1.6 n^(-1/5)."""
-    return float(min(1.6 * rows**-0.2, 0.5) * math.sqrt(inputs + 2))
+    """The radius at which one coordinate of a draw has a standard deviation of c n^(-1/5).
+
+    With few inputs the controls can follow the outcome more closely, which allows a greater c.
+    """
+    constant = 2.0 if inputs <= FEW_INPUTS else 1.6
+    return float(min(constant * rows**-0.2, 0.5) * math.sqrt(inputs + 2))
 
 
 class LadderScorer(AnswerScorer):
     """Gives each row's gap at each rung of one ladder, or of one for each delta.
 
     Args:
-        maps: One for each moving input, in the order of the ball's axes.
+        inputs: Those that move, in the order of the ball's axes.
         least_radius: Below this, a ball would hold too few values of some input.
     """
 
@@ -56,14 +65,15 @@ class LadderScorer(AnswerScorer):
         simulator: Simulator,
         *,
         sample: pl.DataFrame,
-        maps: Mapping[str, QuantileMap],
+        inputs: Mapping[str, NumericInput],
         least_radius: float,
     ) -> None:
         super().__init__(plan, stats, simulator)
-        self._maps, self._axes = maps, tuple(maps.values())
+        self._inputs = inputs
+        self._axes = tuple(one.quantiles for one in inputs.values())
         self._ladders = [Ladder(delta, WINDOW_RUNGS) for delta in plan.options.deltas]
         if not self._ladders:
-            top = starting_radius(stats.rows, len(maps))
+            top = starting_radius(stats.rows, len(inputs))
             spare = int(2 * math.log2(max(top / least_radius, 1)))
             self._ladders = [Ladder(top, WINDOW_RUNGS + min(NARROWER_WINDOWS, spare))]
         self.score_sets = tuple(name for ladder in self._ladders for name in ladder.names)
@@ -73,13 +83,17 @@ class LadderScorer(AnswerScorer):
 
     def _affordable(self, sample: pl.DataFrame) -> int:
         """The draws that the budget allows, given how far down the ladder a few rows go."""
-        rows = sample.head(max(8, min(PILOT_ROWS, self._stats.rows // 16)))
+        most = MOST_DRAWS_FOR_FEW if len(self._axes) <= FEW_INPUTS else MOST_DRAWS
+        if isinstance(self._plan.passed, pl.Expr | SQL):  # a written rule costs little to call
+            return most
+        rows = sample.head(max(8, min(PILOT_ROWS, self._stats.rows // 24)))
         ladder = max(self._ladders, key=lambda ladder: ladder.top)
         balls, _ = next(self.simulator.blocks(rows, np.arange(rows.height)))
         gaps = self._gaps(balls.on_ranks(self._axes), self._answers(balls), ladder, PILOT_DRAWS)
-        rungs = 1 + np.count_nonzero(gaps[:-1], axis=0)
-        cost = rungs.mean() + rungs.std() / math.sqrt(len(rungs)) + (ladder.rungs - 1) / AUDIT
-        return int(np.clip(BUDGET / cost // 8 * 8, FEWEST_DRAWS, MOST_DRAWS))
+        shares = np.where(np.arange(1, ladder.rungs) < WINDOW_RUNGS, 1, SHARE_BELOW)
+        costs = 1 + shares @ (gaps[:-1] != 0)
+        cost = costs.mean() + costs.std() / math.sqrt(len(costs)) + shares.sum() / AUDIT
+        return int(np.clip(BUDGET / cost // 8 * 8, FEWEST_DRAWS, most))
 
     def scores(self, batch: pl.DataFrame, positions: Indices, progress: Progress) -> ScoreSets:
         assert self.draws is not None
@@ -109,9 +123,10 @@ class LadderScorer(AnswerScorer):
         gaps = np.zeros((ladder.rungs, len(balls)))
         rows, factors = np.arange(len(balls)), np.ones(len(balls))
         audited = keys.uniforms(balls.keys, stream=0) < 1 / AUDIT
-        for gap, radius in zip(gaps, ladder.radii, strict=True):
+        for rung, (gap, radius) in enumerate(zip(gaps, ladder.radii, strict=True)):
             qps = np.empty(len(rows))
-            loop.score(self.simulator.evaluator, [(balls.scaled(radius), qps)], draws, _ignore)
+            count = draws if rung < WINDOW_RUNGS else math.ceil(draws * SHARE_BELOW)
+            loop.score(self.simulator.evaluator, [(balls.scaled(radius), qps)], count, _ignore)
             gap[rows] = (answers[rows] - qps) * factors
             changed = np.abs(gap[rows]) > 0
             going_on = np.flatnonzero(changed | audited[rows])
@@ -122,8 +137,7 @@ class LadderScorer(AnswerScorer):
         return gaps
 
     def boundaries(self, near: Passes[ScoredRows]) -> Sequence[Boundary | None]:
-        atoms = self.simulator.layout.atoms
-        return [BallBoundary(ladder, near, self._maps, atoms) for ladder in self._ladders]
+        return [BallBoundary(ladder, near, self._inputs) for ladder in self._ladders]
 
 
 def _ignore(rows: float) -> None:

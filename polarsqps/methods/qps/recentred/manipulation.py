@@ -13,10 +13,9 @@ from scipy.special import ndtri, stdtr
 
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.columns import floats, normalise
+from polarsqps.methods.qps.recentred.controls import NumericInput
 from polarsqps.methods.qps.recentred.cutoff_windows import AT_ATOM, DISTANCE, JUMP, REACH
 from polarsqps.methods.qps.recentred.instrument import Window
-from polarsqps.simulation.column_stats import as_stored
-from polarsqps.simulation.quantiles import QuantileMap
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
 from polarsqps.stats.covariance import Summands, covariance_of_sums
@@ -25,6 +24,8 @@ from polarsqps.stats.covariance import Summands, covariance_of_sums
 CELLS_PER_RADIUS, CELL_ROWS = 32, 8
 # The degree of the polynomial that stands for the smooth part of an input's log density.
 TREND_DEGREE = 5
+# An input with so many heaps is taken to be rounded. Fewer may be bunching, and are tested.
+ROUNDING_HEAPS = 4
 # With one input, each side of the cutoff is cut into about so many cells.
 CELLS_PER_SIDE = 20
 
@@ -37,12 +38,17 @@ class _Roughness:
     residuals: Floats  # (edges + 1,), with zero in the first and last, which have no width
     rows: Floats
     dispersion: float  # the variance of the cells' counts, as a multiple of Poisson's
-    atoms: Sequence[float]
+    left_out: Floats  # atoms and heaps, whose rows count as lying on the smooth curve
 
     @classmethod
-    def of(cls, quantiles: QuantileMap, radius: float, atoms: Sequence[float]) -> _Roughness | None:
-        through = quantiles.through
-        scores = ndtri(through / (through[-1] + 1))
+    def of(cls, one: NumericInput, radius: float) -> _Roughness | None:
+        quantiles = one.quantiles
+        heaps = one.heaps if len(one.heaps) >= ROUNDING_HEAPS else np.empty(0)
+        # A heap keeps as many rows as the knots beside it have.
+        beside = np.convolve(quantiles.at, [0.5, 0, 0.5], "same")
+        excess = np.where(np.isin(quantiles.knots, heaps), (quantiles.at - beside).clip(min=0), 0)
+        through = quantiles.through - np.cumsum(excess)
+        scores = ndtri(quantiles.through / (quantiles.through[-1] + 1))
         ends = [0]
         while True:
             wide = np.searchsorted(scores, scores[ends[-1]] + radius / CELLS_PER_RADIUS)
@@ -60,23 +66,26 @@ class _Roughness:
         poisson = np.convolve(1 / rows, [1, 4, 1], "valid")
         dispersion = np.average(np.diff(residuals, 2) ** 2 / poisson, weights=rows[1:-1])
         padded_rows = np.pad(rows.astype(float), 1, constant_values=np.inf)
-        return cls(edges, np.pad(residuals, 1), padded_rows, max(1.0, dispersion), atoms)
+        return cls(
+            edges,
+            np.pad(residuals, 1),
+            padded_rows,
+            max(1.0, dispersion),
+            np.append(one.stored_atoms, heaps),
+        )
 
     def cells(self, part: ScoredRows, name: str) -> Indices:
-        """A row that is missing or at an atom goes in a cell whose residual is zero."""
-        column = part.columns[name]
-        values = floats(column)
+        """A row that is missing or left out goes in a cell whose residual is zero."""
+        values = floats(part.columns[name])
         cells = np.searchsorted(self.edges, values)
-        cells[np.isin(values, as_stored(self.atoms, column.dtype))] = 0
+        cells[np.isin(values, self.left_out)] = 0
         return cells
 
 
 def density_jump_in_balls(
     near: Passes[ScoredRows],
     window: Window,
-    *,
-    maps: Mapping[str, QuantileMap],
-    atoms: Mapping[str, Sequence[float]],
+    inputs: Mapping[str, NumericInput],
     cluster: Sequence[str],
 ) -> float | None:
     """The statistic Σ γ g / √Σ (γ g)², which is standard normal if the density is smooth.
@@ -85,7 +94,7 @@ def density_jump_in_balls(
     So g restores it: g is 1 plus each input's roughness at the row. Heaps make an input rough
     everywhere, and the variance grows to allow for that.
     """
-    found = {n: _Roughness.of(one, window.delta, atoms.get(n, ())) for n, one in maps.items()}
+    found = {name: _Roughness.of(one, window.delta) for name, one in inputs.items()}
     roughness = {name: one for name, one in found.items() if one is not None}
     pieces = near.then(partial(_density_terms, window, roughness, cluster))
     total = pieces.total(lambda piece: piece[0].values.sum())
@@ -119,35 +128,35 @@ def density_jump_at_cutoffs(
 ) -> float | None:
     """A test like that of McCrary (2008), by a local quadratic in the log of binned counts.
 
+    Any scatter of the counts beyond Poisson's, as from heaps, widens the standard error.
+
     Args:
         step: The spacing of the running variable's lattice, or 0. Each cell then holds the same
             number of its points.
     """
+    starts = _first_edges(near, step)
     width = bandwidth / CELLS_PER_SIDE
     if step:
         width = step * math.ceil(width / step)
-    starts = _first_edges(near, step)
     count = int((bandwidth - starts.max()) / width)
     if count < 3:
         return None
     counts, at_atoms = near.total(partial(_cell_counts, starts, width, count, bandwidth))
-    distances = starts[:, None] + width * (np.arange(count) + 0.5)
+    positions = (starts[:, None] + width * (np.arange(count) + 0.5)) / (bandwidth + width)
     # Cells beyond the end of the data, and those that an atom hides, say nothing of the density.
     usable = (np.cumsum(counts[:, ::-1], axis=1)[:, ::-1] > 0) & (at_atoms == 0)
     if usable.sum(axis=1).min() < 3:
         return None
-    sides = [
-        _log_density_at_zero(distances[k, usable[k]] / (bandwidth + width), counts[k, usable[k]])
-        for k in (0, 1)
-    ]
-    (low, low_variance, low_pearson), (high, high_variance, high_pearson) = sides
+    (low, low_variance, low_pearson), (high, high_variance, high_pearson) = (
+        _log_density_at_zero(positions[side, usable[side]], counts[side, usable[side]])
+        for side in (0, 1)
+    )
     statistic = (high - low) / math.sqrt(low_variance + high_variance)
-    spare = int(usable.sum()) - 6
-    dispersion = (low_pearson + high_pearson) / spare if spare else 1.0
-    if dispersion > 1:  # it is estimated, so the statistic is Student's
-        tail = stdtr(spare, -abs(statistic) / math.sqrt(dispersion))
+    pearson, spare = low_pearson + high_pearson, int(usable.sum()) - 6
+    if spare and pearson > spare:  # the dispersion is estimated, so the statistic is Student's
+        tail = stdtr(spare, -abs(statistic) / math.sqrt(pearson / spare))
         statistic = math.copysign(-ndtri(max(tail, 1e-300)), statistic)
-    return float(statistic) if math.isfinite(statistic) else None
+    return statistic if math.isfinite(statistic) else None
 
 
 def _first_edges(near: Passes[ScoredRows], step: float) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -56,14 +57,13 @@ class Marginal:
             has_gaps=len(present) < len(values),
         )
 
-    @property
+    @cached_property
     def step(self) -> float:
         """The range of normal scores that a typical row shares with those that tie with it."""
         through = np.append(0, np.cumsum(self.counts))
-        widths = np.diff(ndtri((through + 0.5) / (through[-1] + 1)))
-        order = np.argsort(widths)
-        middle = np.searchsorted(np.cumsum(self.counts[order]), through[-1] / 2)
-        return float(widths[order[middle]])
+        typical = self._positions(np.linspace(0.005, 0.995, 199))
+        low, high = ndtri((through[[typical, typical + 1]] + 0.5) / (through[-1] + 1))
+        return float(np.median(high - low))
 
     @property
     def whole(self) -> bool:

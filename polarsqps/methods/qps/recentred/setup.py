@@ -75,18 +75,18 @@ def set_up(table: Table, plan: Plan) -> Setup:
         simulator = _ready(plan, stats, free, held)
     plan = replace(plan, options=simulator.options)
 
-    maps: dict[str, QuantileMap] = {}
-    if len(free) > 1 and _has_boundary(simulator, sample):
+    drawn = len(free) > 1 and _has_boundary(simulator, sample)
+    maps = exact_maps(table, free) if drawn and sample.height < stats.rows else {}
+    controls = _controls(sample, plan, marginals, maps)
+    if drawn:
         _require_radii(plan)
-        whole_table = sample.height == stats.rows
-        maps = (
-            {n: m.quantile_map() for n, m in free.items()}
-            if whole_table
-            else exact_maps(table, free)
-        )
-        least_radius = LEAST_STEPS * max(one.step for one in free.values())
         scorer: AnswerScorer = LadderScorer(
-            plan, stats, simulator, sample=sample, maps=maps, least_radius=least_radius
+            plan,
+            stats,
+            simulator,
+            sample=sample,
+            inputs={name: controls.numeric[name] for name in free},
+            least_radius=LEAST_STEPS * max(one.step for one in free.values()),
         )
     else:
         scorer = _scorer_without_draws(plan, stats, simulator, sample, free)
@@ -94,7 +94,7 @@ def set_up(table: Table, plan: Plan) -> Setup:
         warn("scale has no effect here, since the recentred estimator works on ranks. Drop it.")
     return Setup(
         scorer=scorer,
-        controls=_controls(sample, plan, marginals, maps),
+        controls=controls,
         fixed={**simulator.layout.fixed, **held},
         warnings=tuple(_coarse_warning(name, name in held) for name in coarse),
     )
@@ -187,7 +187,9 @@ def _controls(
     numeric = {}
     for column in inputs:
         name = column.name
-        if checks.holds_numbers(column.dtype) and name not in plan.model.categorical:
+        if name in marginals or (
+            checks.holds_numbers(column.dtype) and name not in plan.model.categorical
+        ):
             marginal = marginals.get(name) or Marginal.of(column, plan.options.atoms.get(name))
             moves = name not in plan.options.discrete and name in marginals
             if moves or len(marginal.values) > MOST_LEVELS:

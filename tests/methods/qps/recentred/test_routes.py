@@ -1,0 +1,80 @@
+"""Every route and engine gives the answer that a frame in memory does."""
+
+import distributed
+import duckdb
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import polarsqps as pq
+from polarsqps.methods.qps.recentred import estimate, sample
+from polarsqps.sources import spill, table
+from polarsqps.sources.dask import table as dask_table
+
+A, B = pl.col("a"), pl.col("b")
+RULE = (A >= 0) & (B <= 45)
+MODELS = {
+    "rule": RULE,
+    "trial": pl.when(RULE).then(0.9).otherwise(0.1),
+    "one input": pl.when(g="north").then(A >= 0).otherwise(A >= 0.3),
+}
+FORMULA = "y ~ C(g) + center(x) + [d + d:x ~ z + z:x] | qps(model)"
+OPTIONS = {"cluster": "firm", "weights": "w"}
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    """The table then outgrows its sample, and comes in many batches and parts."""
+    monkeypatch.setattr(sample, "SAMPLE_ROWS", 5000)
+    monkeypatch.setattr(table, "READ_ROWS", 3000)
+    monkeypatch.setattr(spill, "PART_ROWS", 2000)
+    monkeypatch.setattr(dask_table, "TASK_ROWS", 5000)
+
+
+def decisions(model):
+    rng = np.random.default_rng(0)
+    a, x, motive, noise = rng.standard_normal((4, 14_000))
+    columns = {"a": a.clip(-1.2), "b": rng.integers(18, 80, 14_000), "x": x}
+    frame = pl.DataFrame(columns).with_columns(
+        g=pl.Series(rng.choice(["north", "south"], 14_000)),
+        firm=rng.integers(200, size=14_000),
+        w=rng.uniform(0.5, 2, 14_000),
+    )
+    frame = frame.with_columns(z=pl.Series(rng.random(14_000)) < model.cast(float))
+    frame = frame.with_columns(d=2 * pl.col("z") + motive > 1)
+    return frame.with_columns(y=pl.when(pl.col("w") > 0.6).then(pl.col("d") + a + motive + noise))
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("route", ["lazy", "streaming", "duckdb", "dask"])
+def test_the_same_answer(name, route, tmp_path, monkeypatch, request):
+    options = {**OPTIONS, "context": {"model": MODELS[name]}}
+    frame, path = decisions(MODELS[name]), tmp_path / "table.parquet"
+    frame.write_parquet(path, row_group_size=2500)
+    expected = frame.qps.iv(FORMULA, **options)
+    if route == "streaming":
+        monkeypatch.setattr(estimate, "MOST_HELD", 0)
+        options["engine"] = "streaming"
+    if route == "duckdb":
+        source = pq.on_duckdb(duckdb.connect(), str(path))
+    elif route == "dask":
+        source = pq.on_dask(request.getfixturevalue("client"), path)
+    else:
+        source = pl.scan_parquet(path).qps
+    found = source.iv(FORMULA, **options)
+    for method in ("tidy", "parts", "manipulation", "population"):
+        assert_frame_equal(getattr(found, method)(), getattr(expected, method)(), rel_tol=1e-7)
+    assert_frame_equal(found.first_stage.tidy(), expected.first_stage.tidy(), rel_tol=1e-7)
+    assert_frame_equal(*(one.glance().drop("engine", "population") for one in (found, expected)))
+    assert (found.glance()["engine"].item() == "streaming") == (route in ("streaming", "dask"))
