@@ -11,6 +11,7 @@ from __future__ import annotations
 import argparse
 import os
 import warnings
+from contextlib import redirect_stdout
 from functools import cache, reduce
 from operator import and_
 from pathlib import Path
@@ -92,7 +93,9 @@ def with_sorting(name: str, seed: int) -> list[float]:
     raised = frame.with_columns((pl.col("a") + rise).cast(frame["a"].dtype))
     gains = raised.select(study.model).to_series() & ~frame["z"]
     moves = gains & pl.Series(rng.random(frame.height) < 0.3)
-    frame = frame.with_columns(a=raised["a"].zip_with(moves, frame["a"]))
+    frame = frame.with_columns(
+        a=raised["a"].zip_with(moves, frame["a"]), y=pl.col("y") + study.effect * moves
+    )
     return fit(study._replace(frame=frame.with_columns(z=study.model, d=study.model)))
 
 
@@ -111,9 +114,10 @@ def by_peer(name: str, seed: int) -> list[float]:
         from rdrobust import rdrobust
 
         below, above = a[z == 0], a[z == 1]
-        cutoff = {"one input: lattice": 50, "one input: 200,000 rows": 1}.get(name, 0)
+        cutoff = 50 if name == "one input: lattice" else 0
         assert below.max() < cutoff <= above.min()
-        ends = rdrobust(y, a, c=cutoff).ci.loc["Robust"].to_numpy()
+        with redirect_stdout(None):  # it prints a line about mass points
+            ends = rdrobust(y, a, c=cutoff).ci.loc["Robust"].to_numpy()
     return [*(ends - study.effect), np.nan, np.nan]
 
 

@@ -120,7 +120,7 @@ def test_other_scripts_need_no_backticks_and_cell_values_stay_text(study):
         ("y ~ ↓`x + z | p", "quote is never closed"),
         ("y ~ ↓'x' + z | p", "backticks"),
         ("y ~ ↓. | p", "not offered"),
-        ("y ~ z | ↓qps(rule)", "needs delta"),
+        ("y ~ z | ↓qps(delta=0.1)", "needs model"),
         ("y ~ z | qps(rule, ↓detla=0.1)", "Did you mean 'delta'"),
         ("y ~ z | ↓qps(rule, 0.1, 500)", "name its other arguments"),
         ("y ~ z | ↓qps(rule, 0.1) + x", "Nothing may follow"),

@@ -21,7 +21,7 @@ from polarsqps.methods.qps.iv.one_fit import (
     treatment_terms,
 )
 from polarsqps.methods.qps.iv.recentred_checks import diagnose_recentred
-from polarsqps.methods.qps.iv.recentred_rows import FormulaReader
+from polarsqps.methods.qps.iv.recentred_rows import FormulaReader, columns_of
 from polarsqps.methods.qps.iv.record import FitRecord, Recentring, SimulationFacts
 from polarsqps.methods.qps.iv.rows import Regression, RowAccounting
 from polarsqps.methods.qps.iv.streaming import require_streamable
@@ -102,8 +102,9 @@ def _estimate(
         study = Study(partial(reader.read, experiment.near), call.setup.controls, settings)
         try:
             return experiment.estimate(study), reader
-        except EstimationError:
+        except EstimationError as error:
             _require_usable_rows(reader, experiment)
+            _refuse_slopes(designer, call.setup, error)
             raise
 
     if settings.engine == "streaming":
@@ -113,6 +114,21 @@ def _estimate(
             require_streamable(designer, settings)
             return attempt(streaming=True)
     return attempt(streaming=False)
+
+
+def _refuse_slopes(designer: Designer, setup: Setup, error: EstimationError) -> None:
+    """Explain the collinearity of a term such as x:z, where x is the one input that moves."""
+    moving, spec = list(setup.scorer.simulator.layout.scales), designer.spec
+    if (
+        len(moving) == 1
+        and "ollinear" in str(error)
+        and moving[0] in columns_of(spec, spec.instruments)
+    ):
+        raise EstimationError(
+            f"The estimator already fits a curve in {moving[0]!r} on each side of the cutoff, and "
+            "the effect is that at the cutoff. Drop the terms that multiply it by the "
+            "recommendation or the treatment."
+        ) from error
 
 
 def _accounts(reader: FormulaReader, rows: Passes[ScoredRows]) -> tuple[int, RowAccounting]:

@@ -29,20 +29,20 @@ from polarsqps.stats.design import Design
 POSITION = "\0position"
 
 
-def _columns_of(spec: Specification, terms: Sequence[Term]) -> list[str]:
+def columns_of(spec: Specification, terms: Sequence[Term]) -> list[str]:
     vocabulary = spec.vocabulary
     return list(dict.fromkeys(vocabulary.references[w].column for w in vocabulary.words(terms)))
 
 
 def possible_recommendations(spec: Specification, schema: pl.Schema) -> tuple[str, ...]:
     """The numeric columns that the instruments read or, with no brackets, that any term reads."""
-    names = _columns_of(spec, spec.instruments or spec.exogenous)
+    names = columns_of(spec, spec.instruments or spec.exogenous)
     return tuple(name for name in names if checks.holds_numbers(schema[name]))
 
 
 def instrumented_by(spec: Specification, z: str) -> Specification:
     """The same formula, with each control that reads z made a treatment that instruments itself."""
-    moved = tuple(term for term in spec.exogenous if z in _columns_of(spec, [term]))
+    moved = tuple(term for term in spec.exogenous if z in columns_of(spec, [term]))
     return replace(
         spec,
         exogenous=tuple(term for term in spec.exogenous if term not in moved),

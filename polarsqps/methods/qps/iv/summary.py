@@ -48,6 +48,8 @@ def summary_of_several(records: Sequence[FitRecord]) -> Page:
     rows = [["outcome", "delta", *_counts(records[0].counts, weighted)]]
     for record in records:
         labels = [record.outcome, record.comparison or _delta(record)]
+        if record.recentring is not None:
+            labels[1] = f"recentred {labels[1]}"
         for row in record.effects():
             numbers = [number(row["estimate"]), number(row["std_error"]), p_value(row["p_value"])]
             effects.append([*labels, row["term"], *numbers, interval(row), _f_statistic(record)])

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,8 @@ from polarsqps.stats.least_squares import TwoStageFit
 WINDOW_RUNGS = 5
 # A window narrower than the widest is tried only if it holds so many rows.
 LEAST_WINDOW_ROWS = 100
+# The share of the boundary that may lie in an empty stretch of an input.
+MOST_ACROSS_HOLE = 0.2
 
 
 @dataclass(frozen=True)
@@ -141,12 +143,29 @@ class BallBoundary(Boundary):
         ladder, disagreements = _along_the_ladder(widest, self._windows)
         biased = np.flatnonzero(disagreements > MOST_DISAGREEMENT)
         if not len(biased):
-            return Choice(widest, ladder)
+            return Choice(widest, ladder, self._hole_warnings)
         narrowest = len(self._windows) - 1
         chosen = min(int(biased[-1]) + 1, narrowest)
         fit = fit_instrument(study, Instrument(self._windows[chosen])) if chosen else widest
         outcome = fit.outline.outcome.names[0]
-        return Choice(fit, ladder, [curvature_warning(outcome)] if biased[-1] == narrowest else [])
+        warnings = [curvature_warning(outcome)] if biased[-1] == narrowest else []
+        return Choice(fit, ladder, warnings + self._hole_warnings)
+
+    @cached_property
+    def _hole_warnings(self) -> list[str]:
+        """Ranks close up an input's empty stretch, so a boundary inside it would pass unseen."""
+        warnings, rung = [], self._windows[0].names[-1]
+        for name, one in self._inputs.items():
+            if one.hole is None:
+                continue
+            across, total = self._near.total(partial(_across_hole, name, one.hole[0], rung))
+            if abs(across) > MOST_ACROSS_HOLE * total:
+                warnings.append(
+                    f"Too few rows lie near the boundary: {name!r} has no value between "
+                    f"{one.hole[0]:.4g} and {one.hole[1]:.4g}, where the model's answer changes. "
+                    "The estimate extrapolates across that gap."
+                )
+        return warnings
 
     def manipulation(self, cluster: Sequence[str]) -> float | None:
         return density_jump_in_balls(self._near, self._windows[0], self._inputs, cluster)
@@ -165,6 +184,15 @@ def _ladder_sums(ladder: Ladder, maps: Mapping[str, QuantileMap], part: ScoredRo
         scores = scores[np.abs(scores) < 8]  # leaves out missing values and atoms at an edge
         places.append([len(scores), scores.sum()])
     return _LadderSums(gaps @ gaps.T, np.array(rows), np.array(places))
+
+
+def _across_hole(name: str, edge: float, rung: str, part: ScoredRows) -> Floats:
+    """The sum of the gaps, with opposite signs on the hole's two sides, and that of their sizes.
+
+    Where the boundary lies elsewhere, the gaps cancel on each side.
+    """
+    gaps, values = part.scores[rung], floats(part.columns[name])
+    return np.array([gaps[values > edge].sum() - gaps[values <= edge].sum(), np.abs(gaps).sum()])
 
 
 def _along_the_ladder(

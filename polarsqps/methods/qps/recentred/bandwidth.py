@@ -58,6 +58,10 @@ TOP_RUNGS, TOP_CUBIC, LOWER_CUBIC = 4, 3.0, 4.5
 # nothing by which to check it.
 LEAST_ROWS, LEAST_VALUES = 25, 4
 LEAST_STEPS = LEAST_VALUES + 0.5
+# With fewer rows on a side, a test's far tail is nothing like the normal's.
+LEAST_TESTED_ROWS = 100
+# The share of the bandwidth that may be empty beside the cutoff, beyond a lattice's own step.
+MOST_EMPTY = 0.15
 MOST_CUTOFFS = 10
 BINS = 2048
 
@@ -161,7 +165,10 @@ class _SideFit(NamedTuple):
     values: int
     intercepts: Floats  # (3,), for the residual
     treatment: float  # the quadratic's intercept for the treatment
-    covariance: Floats  # (3, 3), of `intercepts`
+    # (2, 3, 3): that of `intercepts`, robust and then for errors of one variance. A test takes the
+    # greater, since a curve can pass through a few rows of high leverage and hide their errors.
+    covariances: Floats
+    nearest: float  # the least distance of any row
     quadratic: Floats  # (3,), its coefficients for the residual
 
     @classmethod
@@ -177,13 +184,15 @@ class _SideFit(NamedTuple):
         kernels = np.array([solver[0] for solver in solvers])
         fitted = powers @ (solvers[2] @ bins.w_e)
         squares = (bins.ww_ee - 2 * fitted * bins.ww_e + fitted**2 * bins.ww).clip(min=0)
-        rows = int(bins.rows.sum())
+        rows, evened = int(bins.rows.sum()), bins.ww * squares.sum() / (bins.ww.sum() or 1)
+        covariances = np.array([(kernels * one) @ kernels.T for one in (squares, evened)])
         return cls(
             rows=rows,
             values=len(u),
             intercepts=kernels @ bins.w_e,
             treatment=float(kernels[1] @ bins.w_treatment),
-            covariance=(kernels * squares) @ kernels.T * rows / max(rows - 4, 1),
+            covariances=covariances * rows / max(rows - 4, 1),
+            nearest=float(u.min(initial=1) * bandwidth),
             quadratic=solvers[1] @ bins.w_e,
         )
 
@@ -207,17 +216,22 @@ class _WindowFit(NamedTuple):
 
     @property
     def variance(self) -> float:
-        return float(self.below.covariance[1, 1] + self.above.covariance[1, 1])
+        return float(self.below.covariances[0, 1, 1] + self.above.covariances[0, 1, 1])
 
     def disagreement(self) -> float:
         """Between the linear and the quadratic jump, in standard errors."""
+        if min(self.below.rows, self.above.rows) < LEAST_TESTED_ROWS:
+            return 0.0
         jumps = self.above.intercepts - self.below.intercepts
-        return _ratio(np.array([1.0, -1, 0]), jumps, self.below.covariance + self.above.covariance)
+        return _ratio(
+            np.array([1.0, -1, 0]), jumps, self.below.covariances + self.above.covariances
+        )
 
     def cubic(self) -> float:
         """The root of the χ² statistic that neither side needs a cubic term."""
-        sides, contrast = (self.below, self.above), np.array([0.0, 1, -1])
-        return math.hypot(*(_ratio(contrast, one.intercepts, one.covariance) for one in sides))
+        sides = [one for one in (self.below, self.above) if one.rows >= LEAST_TESTED_ROWS]
+        contrast = np.array([0.0, 1, -1])
+        return math.hypot(*(_ratio(contrast, one.intercepts, one.covariances) for one in sides))
 
     def shift(self) -> tuple[float, float]:
         """The jump in the residual, and the jump in the treatment."""
@@ -225,8 +239,8 @@ class _WindowFit(NamedTuple):
         return float(jump), self.above.treatment - self.below.treatment
 
 
-def _ratio(contrast: Floats, values: Floats, covariance: Floats) -> float:
-    variance = contrast @ covariance @ contrast
+def _ratio(contrast: Floats, values: Floats, covariances: Floats) -> float:
+    variance = (covariances @ contrast @ contrast).max()
     return float(abs(contrast @ values) / math.sqrt(variance)) if variance > 0 else 0.0
 
 
@@ -285,6 +299,12 @@ class CutoffBoundary(Boundary):
             warnings.append(
                 f"Input {name!r} has only {chosen.values} values on one side of the cutoff, too "
                 "few to check that the jump is not a bend. Use a finer measure of it if you can."
+            )
+        empty = max(chosen.below.nearest, chosen.above.nearest)
+        if empty > MOST_EMPTY * chosen.bandwidth + self.facts.step:
+            warnings.append(
+                f"Too few rows lie near the boundary: on one side, no value of {name!r} is within "
+                f"{empty:.3g} of the cutoff. The estimate extrapolates across that gap."
             )
         if self.facts.atom_at_cutoff:
             warnings.append(

@@ -40,6 +40,7 @@ class NumericInput:
     stored_atoms: Floats
     heaps: Floats
     has_gaps: bool
+    hole: tuple[float, float] | None
 
     @classmethod
     def of(cls, marginal: Marginal, quantiles: QuantileMap | None = None) -> NumericInput:
@@ -50,6 +51,7 @@ class NumericInput:
             stored_atoms=marginal.stored_atoms,
             heaps=marginal.heaps,
             has_gaps=marginal.has_gaps,
+            hole=marginal.hole,
         )
 
     def dummies(self, values: Floats) -> list[Any]:

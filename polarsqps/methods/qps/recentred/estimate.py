@@ -14,7 +14,7 @@ from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import EstimationError
 from polarsqps.methods.qps.recentred.boundary import Boundary, Choice, Rung
 from polarsqps.methods.qps.recentred.instrument import Instrument, Window, randomised
-from polarsqps.methods.qps.recentred.regression import InstrumentFit, fit_instrument
+from polarsqps.methods.qps.recentred.regression import LEAST_ROWS, InstrumentFit, fit_instrument
 from polarsqps.methods.qps.recentred.setup import Setup
 from polarsqps.methods.qps.recentred.study import Study
 from polarsqps.sources.overlap import ScoreCounts
@@ -128,6 +128,8 @@ def _require_a_change(counts: ScoreCounts, setup: Setup) -> None:
     rows = f"of {counts.total:,} rows, it recommends {counts.ones:,} and refuses {counts.zeros:,}"
     if counts.unscored:
         rows += f", and has no answer for {counts.unscored:,}"
+    if counts.total < 2 * LEAST_ROWS:
+        raise EstimationError(f"Too few rows: {rows}, and each side needs {LEAST_ROWS}.")
     if not (counts.zeros and counts.ones):
         raise EstimationError(
             f"The model never changes its answer: {rows}. There is no experiment to learn from. "

@@ -22,6 +22,9 @@ EDGE_ATOM, INNER_ATOM = 0.02, 0.05
 # Every value is a knot if there are no more than this. Otherwise the knots are so many quantiles,
 # evenly spaced in normal score, and the values that hold more than their share of the rows.
 MOST_VALUES, QUANTILES = 4096, 1024
+# A gap is a hole if it takes this share of the range that 0.6 of a normal score covers around it,
+# and is so many times as wide as so many gaps on either side of it.
+HOLE_SHARE, HOLE_RATIO, HOLE_NEIGHBOURS = 0.3, 20, 5
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,22 @@ class Marginal:
     @property
     def whole(self) -> bool:
         return bool((self.values == np.rint(self.values)).all())
+
+    @property
+    def hole(self) -> tuple[float, float] | None:
+        """The two values around a wide stretch that is empty, amid the rows and unlike a step."""
+        gaps, ranks = np.diff(self.values), np.cumsum(self.counts[:-1]) / self.counts.sum()
+        central = np.flatnonzero((ranks > 0.01) & (ranks < 0.99))
+        if len(central) < HOLE_NEIGHBOURS:
+            return None
+        widest = central[gaps[central] >= np.quantile(gaps[central], 0.99)]
+        lows, highs = (self.quantiles(ndtr(ndtri(ranks[widest]) + by)) for by in (-0.3, 0.3))
+        shares = gaps[widest] / np.maximum(highs - lows, gaps[widest])
+        at = widest[shares.argmax()]
+        beside = gaps[max(0, at - HOLE_NEIGHBOURS) : at + HOLE_NEIGHBOURS + 1]
+        if shares.max() < HOLE_SHARE or gaps[at] < HOLE_RATIO * np.median(beside):
+            return None
+        return float(self.values[at]), float(self.values[at + 1])
 
     def quantiles(self, shares: Floats) -> Floats:
         return self.values[self._positions(shares)]

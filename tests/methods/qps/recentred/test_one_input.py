@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+from causaldata import gov_transfers
 from rdrobust import rdrobust
 
 import polarsqps as pq
@@ -135,3 +136,13 @@ def test_two_values_on_a_side_are_refused_and_three_warn():
         fit(sharp(X >= 2, noise, x=x), X >= 2)
     with pytest.warns(pq.DiagnosticWarning, match="'x' has only 3 values on one side"):
         fit(sharp(X >= 3, noise, x=x), X >= 3)
+
+
+def test_a_few_rows_beside_the_cutoff_do_not_drag_the_window_down():
+    table = gov_transfers.load_pandas().data
+    frame = pl.DataFrame(
+        {"x": table["Income_Centered"].to_numpy(), "y": table["Support"].to_numpy()}
+    )
+    found = fit(frame.with_columns(z=X < 0, d=X < 0), X < 0)
+    assert found.nobs > 300
+    assert abs(effect(found)[0]) < 0.3

@@ -228,3 +228,17 @@ def test_an_outcome_with_no_values_has_its_problem_and_spoils_no_other(study):
         fits = fit(frame, formula="y + y2 ~ [d ~ z]")
     assert fits.glance()["problem"].is_null().to_list() == [True, False]
     assert "y2" in fits.summary()
+
+
+@pytest.mark.parametrize("rule", [A >= 0, RULE])
+def test_a_boundary_in_an_empty_stretch_warns(rule):
+    frame = decided(rule.cast(float)).filter(A.abs() > 0.4)
+    with pytest.warns(pq.DiagnosticWarning, match="extrapolates across that gap"):
+        fit(frame, rule)
+    elsewhere = decided(rule.cast(float)).filter((A - 1.5).abs() > 0.4)
+    assert "extrapolates" not in fit(elsewhere, rule).summary()
+
+
+def test_a_slope_in_the_running_variable_is_explained(study):
+    with pytest.raises(pq.EstimationError, match="already fits a curve in 'a' on each side"):
+        fit(study.with_columns(z=A >= 0), A >= 0, "y ~ a * z")
