@@ -20,14 +20,14 @@ import polarsqps as pq
 
 
 def fit(frame: pl.DataFrame, model: Any, arguments: str = "") -> Any:
-    return frame.qps.iv(f"y ~ [d ~ z] | qps(model{arguments})", context={"model": model})
+    return frame.qps.iv(f"y ~ [treated ~ z] | qps(model{arguments})", context={"model": model})
 
 
 def decisions(work: workloads.Workload, rows: int) -> pl.DataFrame:
     inputs = work.table(rows)
     x, noise = inputs.to_numpy(), np.random.default_rng(1).standard_normal(rows)
     z = np.asarray(work.on_array(x))
-    return inputs.with_columns(z=z, d=z, y=z + x[:, 0] / x[:, 0].std() + noise)
+    return inputs.with_columns(z=z, treated=z, y=z + x[:, 0] / x[:, 0].std() + noise)
 
 
 def print_times(name: str, work: workloads.Workload, rows: int, scaling: bool) -> None:
@@ -44,7 +44,7 @@ def print_times(name: str, work: workloads.Workload, rows: int, scaling: bool) -
 
 def print_calls(name: str, frame: pl.DataFrame, inputs: list[str], decide: Any) -> None:
     """The standard error is the mean over five seeds, as a share of that with 2,000 draws."""
-    calls = []
+    calls, frame = [], frame.with_columns(treated="d")
 
     def counted(rows: pl.DataFrame) -> Any:
         calls.append(rows.height)

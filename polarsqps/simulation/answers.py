@@ -14,6 +14,9 @@ from polarsqps._utils.columns import floats
 from polarsqps._utils.compiled import kernel
 from polarsqps._utils.errors import ModelError
 
+# polars counts a ball's decisions faster than they can be unpacked only if it has so many.
+LONG_RUN = 128
+
 
 class Tally(NamedTuple):
     """The sum, least and greatest of each ball's answers; NaN where one was missing.
@@ -28,7 +31,8 @@ class Tally(NamedTuple):
 
 def tally(answers: Any, balls: int, count: int) -> Tally:
     """Sum each ball's `count` consecutive answers, and check that all are in [0, 1]."""
-    if isinstance(answers, pl.Series) and answers.dtype == pl.Boolean and not answers.has_nulls():
+    decisions = isinstance(answers, pl.Series) and answers.dtype == pl.Boolean
+    if decisions and count >= LONG_RUN and not answers.has_nulls():
         _require_length(answers.shape, balls * count)
         return Tally(answers.reshape((balls, count)).arr.sum().to_numpy())
     values = as_vector(answers, balls * count).reshape(balls, count)

@@ -13,6 +13,7 @@ from polars.io.plugins import register_io_source
 
 from polarsqps._utils.arrays import Indices
 from polarsqps._utils.errors import DataError
+from polarsqps._utils.threads import ahead
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.input_stats import InputStats
 from polarsqps.simulation.options import SimulationOptions
@@ -121,12 +122,16 @@ class Table(ABC):
 def in_batches(
     pieces: Batches, work: Callable[[pl.DataFrame, Indices], R], start: int
 ) -> Iterator[R]:
-    """Apply `work` to batches of the pieces, whose first row is at position `start`."""
-    with closing(pieces):
+    """Apply `work` to batches of the pieces, whose first row is at `start`, on several threads."""
+
+    def numbered(start: int) -> Iterator[tuple[pl.DataFrame, Indices]]:
         for piece in pieces:
             for batch in piece.iter_slices(READ_ROWS):
-                yield work(batch, np.arange(start, start + batch.height))
+                yield batch, np.arange(start, start + batch.height)
                 start += batch.height
+
+    with closing(pieces), closing(ahead(lambda pair: work(*pair), numbered(start), 1)) as results:
+        yield from results
 
 
 def columns_to_read(request: RowRequest, scorer: Scorer) -> list[str]:

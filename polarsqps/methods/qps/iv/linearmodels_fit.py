@@ -28,16 +28,16 @@ def fit_orthonormalised(design: Design, cov: str) -> Estimates:
     instruments = None
     if design.instruments.names:
         z = orthonormal(controls + design.instruments, weights=weights, intercept=design.intercept)
-        instruments = _unless_empty(z.columns[:, split:], "instrument")
+        instruments = z.columns[:, split:]
         shares = np.ones(design.rows) if weights is None else weights
         require_relevance(design, (z.columns.T * (shares / shares.sum())) @ x.columns)
     origin = design.outcome.values.mean() if design.intercept else 0.0
     result = _iv2sls(
         design,
         cov,
-        dependent=_unless_empty(design.outcome.values - origin, "y"),
-        exog=_unless_empty(x.columns[:, :split], "control"),
-        endog=_unless_empty(x.columns[:, split:], "treatment"),
+        dependent=design.outcome.values - origin,
+        exog=_unless_empty(x.columns[:, :split]),
+        endog=_unless_empty(x.columns[:, split:]),
         instruments=instruments,
     )
     values = x.transform @ result.params.to_numpy()
@@ -76,9 +76,8 @@ def with_covariance(result: Any, covariance: Floats) -> Any:
     return result
 
 
-def _unless_empty(values: Floats, role: str) -> pd.DataFrame | None:
-    """Given a bare array, linearmodels would build its index from a Python list, which is slow."""
-    return _as_frame(Block(tuple(f"{role} {k}" for k in range(values.shape[1])), values))
+def _unless_empty(values: Floats) -> Floats | None:
+    return values if values.shape[1] else None
 
 
 def _as_frame(block: Block) -> pd.DataFrame | None:
@@ -89,6 +88,5 @@ def _iv2sls(design: Design, cov: str, **columns: Any) -> Any:
     clusters = {} if design.clusters is None else {"clusters": design.clusters}
     # On the side, linearmodels works out statistics that a perfect fit leaves undefined.
     with np.errstate(all="ignore"):
-        weights = None if design.weights is None else pd.Series(design.weights, name="weights")
-        model = IV2SLS(**columns, weights=weights)
+        model = IV2SLS(**columns, weights=design.weights)
         return model.fit(cov_type=cov, debiased=False, **clusters)

@@ -79,7 +79,7 @@ class LadderScorer(AnswerScorer):
         self.score_sets = tuple(name for ladder in self._ladders for name in ladder.names)
         self.nearness_sets = self.score_sets
         self.draws = plan.options.draws if plan.options.draws_given else self._affordable(sample)
-        self.first_batch = 1 << 12
+        self.first_batch = 1 << 15 if isinstance(plan.passed, pl.Expr | SQL) else 1 << 12
 
     def _affordable(self, sample: pl.DataFrame) -> int:
         """The draws that the budget allows, given how far down the ladder a few rows go."""

@@ -22,7 +22,7 @@ PROBED_ROWS = 512
 MOST_PAIRED = 12
 # A pair is a score and its cutoff if changing one alters at least so many decisions, and changing
 # both together alters no more than this share of that number.
-LEAST_CHANGES, CHANGES_BY_ROUNDING = 5, 0.05
+LEAST_CHANGES, CHANGES_BY_ROUNDING = 10, 0.01
 
 # The model's answers at one position on each of some numbered lines.
 LineAnswers = Callable[[Indices, Floats], Floats]
