@@ -15,7 +15,7 @@ households = pl.DataFrame({name: table[name].to_numpy() for name in table})
 rule = pl.col("Income_Centered") < 0
 households = households.with_columns(Eligible=rule)
 
-print(households.qps.iv("Support ~ [Participation ~ Eligible] | qps(rule, delta=1.0)"))
+print(households.qps.iv("Support ~ [Participation ~ Eligible] | qps(rule)"))
 
-print("\nThe same effect at other bandwidths:\n")
+print("\nNarita and Yata's estimator, whose intervals ignore bias, at three bandwidths:\n")
 print(households.qps.iv("Support ~ [Participation ~ Eligible] | qps(rule, delta=[0.5, 1.0, 1.5])"))

@@ -1,4 +1,4 @@
-"""The recentred estimator, which needs no delta. docs/recentred.md gives its argument.
+"""The recentred estimator, which needs no delta.
 
 `setup` looks at the table and the model, and chooses how rows are scored. With several moving
 inputs that is `ladder`, and `ball_windows` turns its scores into an instrument. With one it is

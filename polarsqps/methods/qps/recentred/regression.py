@@ -87,10 +87,13 @@ def fit_instrument(study: Study, instrument: Instrument) -> InstrumentFit:
     """One pass finds how to partial out our controls, and another solves for the coefficients."""
     instrumented = partial(_instrumented, instrument, study.controls)
     passes = study.read(instrument).then(lambda rows: [instrumented(rows)])
-    summaries = list(passes.map(_Summary.of))
-    sides = sum(one.sides[0] for one in summaries), sum(one.sides[1] for one in summaries)
+    summary = None
+    for more in passes.map(_Summary.of):
+        summary = more if summary is None else summary.merge(more)
+    sides = (0, 0) if summary is None else summary.sides
     _require_both_sides(sides, instrument)
-    partialling = _partialling(summaries[0], reduce(Scatter.merge, (s.scatter for s in summaries)))
+    assert summary is not None
+    partialling = _partialling(summary)
     passes = passes.then(lambda rows: [_partialled(partialling, rows)])
     moments = reduce(Moments.merge, passes.map(lambda rows: Moments.of(rows.design)))
     outline, _ = prepare(moments.outline, groups=[], saturate=False)
@@ -157,9 +160,13 @@ class _Summary(NamedTuple):
         scatter = Scatter.of(np.vstack([design.stacked(), found.controls]), design.weights)
         return cls(scatter, design.positions(), (design.rows - ones, ones))
 
+    def merge(self, other: _Summary) -> _Summary:
+        sides = self.sides[0] + other.sides[0], self.sides[1] + other.sides[1]
+        return _Summary(self.scatter.merge(other.scatter), self.positions, sides)
 
-def _partialling(summary: _Summary, scatter: Scatter) -> Partialling:
-    width = sum(map(len, summary.positions.values()))
+
+def _partialling(summary: _Summary) -> Partialling:
+    scatter, width = summary.scatter, sum(map(len, summary.positions.values()))
     ours = range(width, len(scatter.means))
     used = scatter.independent(summary.positions["exogenous"], ours, NOVELTY)
     partialling = Partialling.solve(scatter, used, range(width))
