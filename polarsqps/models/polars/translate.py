@@ -194,6 +194,9 @@ class PolarsTranslation:
 def _compound(syntax: Syntax, args: tuple[Node, ...], dtype: pl.DataType) -> Node:
     """Translate an operation that a screening tree expresses as a combination of others."""
     settings: Any = syntax.settings
+    if syntax.op == "Clip" and dtype.is_integer():  # polars casts the bounds to the value's type
+        limits = _integer_limits(dtype)
+        args = (args[0], *(Node("integers", (Node("trunc", (end,)),), limits) for end in args[1:]))
     match syntax.op, args:
         case "Alias" | "RenameAlias", (value,):
             return value

@@ -33,7 +33,14 @@ _FUNCTIONS = {
     ("atan", 1): "arctan",
     ("if", 3): "when",
 }
-_INTEGERS = ("TINYINT", "SMALLINT", "INTEGER", "BIGINT", "HUGEINT")
+# The size up to which each integer type neither overflows nor loses digits as a float.
+_INTEGERS = {
+    "TINYINT": 2.0**7 - 1,
+    "SMALLINT": 2.0**15 - 1,
+    "INTEGER": 2.0**31 - 1,
+    "BIGINT": 2.0**40,
+    "HUGEINT": 2.0**40,
+}
 
 
 class SQLTranslation:
@@ -70,8 +77,9 @@ class SQLTranslation:
             node = Node("leaf", constants=(moving[0],))
         elif kind in ("BOOLEAN", "DOUBLE") or kind.startswith("DECIMAL"):
             node = self._operation(tree, kind)
-        elif kind in _INTEGERS:  # DuckDB raises an error where polars would wrap
-            node = Node("integers", (self._operation(tree, kind),), (-(2.0**40), 2.0**40))
+        elif kind in _INTEGERS:  # beyond its range a cast fails, and TRY_CAST gives NULL
+            limit = _INTEGERS[kind]
+            node = Node("integers", (self._operation(tree, kind),), (-limit, limit))
         else:
             return UNKNOWN
         # A long decimal is not its nearest double. A FLOAT pulls literals down to its precision.
@@ -106,6 +114,8 @@ class SQLTranslation:
                 return Node("fill_null", (value, other))
             case "OPERATOR_CAST", (value,) if kind in ("DOUBLE", "BOOLEAN"):
                 return value if kind == "DOUBLE" else Node("truth", args)
+            case "OPERATOR_CAST", _ if tree.get("try_cast") and kind.startswith("DECIMAL"):
+                return UNKNOWN  # it gives NULL for a value with too many digits
             case "OPERATOR_CAST", _ if self._type_of(tree["child"]) == "BOOLEAN":
                 return args[0]
             case (("OPERATOR_CAST" | "round"), (_,)):

@@ -30,6 +30,7 @@ FRAME = pl.DataFrame(
 )
 
 literals = st.sampled_from([0, 1, 2, -1, 3, 0.1, 0.5, -1.5, 1e-3, 300, float("inf")])
+INTEGERS = [pl.Int16, pl.Int32, pl.Int64, pl.Int128, pl.UInt16, pl.UInt64]
 UNARY = [
     *map(
         operator.methodcaller,
@@ -48,6 +49,22 @@ UNARY = [
     lambda e: e.cast(pl.Float32),
     lambda e: e.cast(pl.Int8, strict=False),
     lambda e: e.cast(pl.UInt8, strict=False),
+    *(operator.methodcaller("cast", kind, strict=False) for kind in INTEGERS),
+    *(operator.methodcaller("cast", kind, wrap_numerical=True) for kind in INTEGERS),
+    lambda e: (e * 70).cast(pl.Int8, strict=False) / 70,
+    lambda e: e.cast(pl.Boolean).cast(pl.Int8),
+    lambda e: e.cast(pl.Decimal(2, 1), strict=False).cast(float),
+    lambda e: e.arcsinh(),
+    lambda e: e.round(1, mode="half_away_from_zero"),
+    lambda e: e.clip(lower_bound=0.5),
+    lambda e: e.clip(-1.5, 1.5),
+    lambda e: e.clip(upper_bound=-0.5),
+    lambda e: e.clip(pl.col("k"), b),
+    lambda e: e.clip(upper_bound=c),
+    lambda e: e.fill_null(0.5),
+    lambda e: e.log(c),
+    lambda e: pl.sum_horizontal(e, b, ignore_nulls=False),
+    lambda e: pl.mean_horizontal(e, b, ignore_nulls=False),
 ]
 BINARY = [
     *(operator.add, operator.sub, operator.mul, operator.truediv, operator.floordiv, operator.mod),
@@ -109,6 +126,28 @@ def test_random_rules_score_the_same_with_and_without_screening(model, delta):
         assume(False)
     with mock.patch("polarsqps.models.polars.screen.WORTH_A_GROUP", 200):
         np.testing.assert_array_equal(simulate(model, delta), plain)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [a, b, a.cast(pl.Float32), a.cast(pl.Int64), b.cast(pl.Int8), a.cast(pl.UInt8, strict=False)],
+    ids=str,
+)
+def test_every_operation_on_every_type_scores_the_same_with_and_without_screening(value):
+    results = [operation(value) for operation in UNARY]
+    results += [operation(value, pl.lit(1.5)) for operation in BINARY]
+    results += [operation(pl.col("k"), value) for operation in BINARY]
+    compared = 0
+    for result in results:
+        # The steps are at whole numbers, and between them, where a bound that is cast would fall.
+        model = pl.sum_horizontal(result > limit for limit in (-1.2, -0.2, 0, 0.2, 1, 1.2)) / 6
+        try:
+            plain = simulate(model, 0.1, shortcuts=False)
+        except pq.ModelError:  # polars rejects the types
+            continue
+        np.testing.assert_array_equal(simulate(model, 0.1), plain, str(result))
+        compared += 1
+    assert compared > 0.8 * len(results)
 
 
 @pytest.mark.parametrize(

@@ -47,24 +47,46 @@ def test_a_sql_rule_scores_like_the_expression_and_is_screened(frame, text, expr
     assert sum(len(call.args[2]) for call in draw.call_args_list if call.args[4] > 1) < 30
 
 
+FUNCTIONS = [
+    "abs",
+    "exp",
+    "cbrt",
+    "tanh",
+    "sinh",
+    "atan",
+    "floor",
+    "ceil",
+    "ceiling",
+    "round",
+    "sign",
+    "sin",
+]
+TYPES = [
+    "TINYINT",
+    "UTINYINT",
+    "SMALLINT",
+    "INT",
+    "BIGINT",
+    "HUGEINT",
+    "FLOAT",
+    "DOUBLE",
+    "DECIMAL(2,1)",
+    "DECIMAL(18,1)",
+]
+OPERATIONS = [
+    *(f"({{}} {op} {{}})" for op in ("+", "-", "*", "/", "//", "%")),
+    *(f"{name}({{}})" for name in FUNCTIONS),
+    *(f"({{}})::{kind}" for kind in TYPES),
+    *(f"try_cast({{}} * 70 AS {kind})" for kind in TYPES),
+    *(f"coalesce(try_cast({{}} * 9 AS {kind}), 0)" for kind in TYPES),
+    *("(- {})", "({} ^ 2)", "pow({}, 3)", "sqrt(abs({}))", "ln(abs({}) + 0.5)"),
+    *("least({}, {})", "greatest({}, {})", "coalesce({}, {})", "if({0} > 0, {1}, 0.1)"),
+    *("({} < {})::INT", "({})::BOOLEAN::INT", "try_cast({} > 0 AS DECIMAL(1, 1))"),
+    *("({} BETWEEN -1 AND {})::INT", "CASE WHEN {0} > 1 THEN {0} WHEN {1} > 0 THEN 1 END"),
+]
 numbers = st.recursive(
     st.sampled_from(["a", "a", "b", "b", "k", "f", "0", "2", "0.1", "-1.5", "1e-3"]),
-    lambda inner: st.builds(
-        str.format,
-        st.sampled_from(
-            [
-                *(f"({{}} {op} {{}})" for op in "+-*/%"),
-                *(
-                    f"{name}({{}})"
-                    for name in ("abs", "tanh", "floor", "ceil", "round", "sign", "sin")
-                ),
-                *("(- {})", "({} ^ 2)", "({})::INT", "({})::FLOAT", "({})::DECIMAL(18, 1)"),
-                *("least({}, {})", "coalesce({}, {})", "if({0} > 0, {1}, 0.1)", "({} < {})::INT"),
-            ]
-        ),
-        inner,
-        inner,
-    ),
+    lambda inner: st.builds(str.format, st.sampled_from(OPERATIONS), inner, inner),
     max_leaves=5,
 )
 comparisons = st.sampled_from(
@@ -92,6 +114,21 @@ def test_random_rules_score_the_same_with_and_without_screening(frame, text, del
     except pq.ModelError:  # no input moves, or a cast overflows
         assume(False)
     np.testing.assert_array_equal(scores(frame, pq.sql(text), delta), plain)
+
+
+@pytest.mark.parametrize("value", ["b", "b::INT", "b::DECIMAL(9, 1)"])
+def test_every_operation_on_every_type_scores_the_same_with_and_without_screening(frame, value):
+    compared = 0
+    for operation in OPERATIONS:
+        result = operation.format(value, "k")
+        rule = pq.sql(f"(({result} > 0.2)::INT + ({result} > -1)::INT) / 2")
+        try:
+            plain = scores(frame, rule, 0.1, shortcuts=False)
+        except pq.ModelError:  # a cast overflows
+            continue
+        np.testing.assert_array_equal(scores(frame, rule, 0.1), plain, result)
+        compared += 1
+    assert compared > 0.8 * len(OPERATIONS)
 
 
 def test_draws_outside_a_logarithms_domain_warn_unless_guarded(frame):
