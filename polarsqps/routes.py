@@ -82,7 +82,7 @@ class OnDask(Estimators):
 
         Args:
             into: The folder for the Parquet parts. A rerun of the same job skips finished parts.
-            overwrite: Replace the parts of another job.
+            overwrite: Remove the parts that the folder holds, and score every row anew.
 
         Returns:
             A scan of the parts.

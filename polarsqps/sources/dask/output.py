@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -20,6 +20,7 @@ from polarsqps.models.plan import Plan
 from polarsqps.simulation.options import SimulationOptions
 from polarsqps.sources.dask import tasks
 from polarsqps.sources.dask.fingerprint import fingerprint_of
+from polarsqps.sources.dask.resume import require_same_scores
 from polarsqps.sources.dask.table import DaskTable, run
 from polarsqps.sources.dask.tasks import Span
 from polarsqps.sources.table import with_scores
@@ -31,44 +32,31 @@ UNFINISHED = ".qps-unfinished-"
 def write_parts(table: DaskTable, plan: Plan, into: Any, overwrite: bool) -> pl.LazyFrame:
     """Write the parts that the folder lacks for this job, and return a scan of all of them.
 
-    Another job's parts are replaced only with `overwrite`. A folder that holds any other Parquet
-    file is refused.
+    With `overwrite`, every part is written anew. A folder that holds any other Parquet file is
+    refused.
     """
-    if not isinstance(into, str | os.PathLike):
-        raise ArgumentError('On Dask, simulate needs a folder to write to, as in into="scored".')
-    folder = Path(into).expanduser().absolute()
+    folder = _folder(into)
     fingerprint = fingerprint_of(table, plan)
-    paths = [folder / f"part-{place:06}.parquet" for place in range(len(table.spans))]
+    spans = {folder / f"part-{place:06}.parquet": span for place, span in enumerate(table.spans)}
     found = _existing_parts(folder)
-    stale = [path for path, job in found.items() if job != fingerprint]
-    if foreign := [p for p in found if found[p] is None or str(p) in table.paths]:
+    inputs = set(map(_file_identity, table.paths))
+    if foreign := [p for p in found if found[p] is None or _file_identity(p) in inputs]:
         raise StorageError(
             f"{str(foreign[0])!r} is an input, or was not written by polarsqps, so the folder "
             "cannot take the output. Choose an empty one."
         )
-    if stale and not overwrite:
+    if not overwrite and any(job != fingerprint for job in found.values()):
         raise StorageError(
             f"{str(folder)!r} holds parts made from other data, another model or other settings. "
             "Choose another folder, or pass overwrite=True to replace them."
         )
-    todo = [(s, p) for s, p in zip(table.spans, paths, strict=True) if found.get(p) != fingerprint]
-    if todo or not paths:
-        _write_missing_parts(table, plan, todo, fingerprint, folder)
-    for path in set(stale) - set(paths):
-        path.unlink()
-    return pl.scan_parquet(paths, glob=False, hive_partitioning=False)
-
-
-def _write_missing_parts(
-    table: DaskTable, plan: Plan, todo: list[tuple[Span, Path]], fingerprint: str, folder: Path
-) -> None:
-    """Have the workers score and write each span in `todo`, then remove unfinished files."""
-    try:
-        with table.job(plan) as (job, simulator):
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise _cannot_write(folder, error) from error
+    finished = {} if overwrite else {path: span for path, span in spans.items() if path in found}
+    todo = [(span, path) for path, span in spans.items() if path not in finished]
+    with table.job(plan) as (job, scorer):
+        require_same_scores(table.client, job, plan, finished)
+        if todo:
+            # Old parts go first, or a run that stopped would leave two models' scores side by side.
+            _prepare(folder, remove=found if overwrite else ())
             work = partial(
                 _write_part,
                 job=job,
@@ -76,12 +64,43 @@ def _write_missing_parts(
                 options=plan.options,
                 fingerprint=fingerprint,
             )
-            with closing(simulator.progress(sum(span.rows for span, _ in todo))) as progress:
-                for rows in run(table.client, work, todo):
-                    progress.advance(rows * len(plan.options.deltas))
-    finally:
-        for path in folder.glob(f"{UNFINISHED}*"):  # a killed worker leaves one behind
+            try:
+                with closing(scorer.progress(sum(span.rows for span, _ in todo))) as progress:
+                    for rows in run(table.client, work, todo):
+                        progress.advance(rows * scorer.progress_per_row())
+            finally:
+                for path in folder.glob(f"{UNFINISHED}*"):  # a killed worker leaves one behind
+                    path.unlink(missing_ok=True)
+    return pl.scan_parquet(list(spans), glob=False, hive_partitioning=False)
+
+
+def _folder(into: Any) -> Path:
+    """Return the absolute path of the output folder.
+
+    Links are kept where possible, since they may lead elsewhere on a worker. But "new/../old" must
+    be resolved: it lists no files until "new" is made, and then it is "old".
+    """
+    if not isinstance(into, str | os.PathLike):
+        raise ArgumentError('On Dask, simulate needs a folder to write to, as in into="scored".')
+    folder = Path(into).expanduser().absolute()
+    return folder.resolve() if ".." in folder.parts else folder
+
+
+def _file_identity(path: str | Path) -> tuple[int, int] | str:
+    """Return what is the same for every path to one file, whatever its links or its case."""
+    status = os.stat(path)
+    # Some network file systems do not number their files.
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
+
+
+def _prepare(folder: Path, remove: Iterable[Path]) -> None:
+    """Make the folder if it is absent, and remove these parts from it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in remove:
             path.unlink(missing_ok=True)
+    except OSError as error:
+        raise _cannot_write(folder, error) from error
 
 
 def _write_part(

@@ -17,11 +17,13 @@ import distributed
 import polars as pl
 
 from polarsqps._utils import errors
+from polarsqps._utils.arrays import Indices
+from polarsqps._utils.progress import Progress
 from polarsqps.simulation.input_stats import InputStats
 from polarsqps.sources import files
 from polarsqps.sources.polars import PolarsTable, blocks
 from polarsqps.sources.request import RowRequest, ScanTotals
-from polarsqps.sources.scorers import ScoredBatches, Scorer, score_in_batches
+from polarsqps.sources.scorers import ScoredBatches, Scorer, ScoreSets, score_in_batches
 from polarsqps.sources.table import Batches, in_batches
 
 
@@ -94,6 +96,11 @@ def score(span: Span, job: str, columns: Sequence[str]) -> ScoredBatches:
             if job not in _JOBS:  # Dask cannot stop a task that has begun
                 raise distributed.CancelledError(job)
             yield pair
+
+
+def score_rows(rows: pl.DataFrame, positions: Indices, job: str) -> ScoreSets:
+    """The scores of a few rows, which stand at these positions in the table."""
+    return _scorer(job).scores(rows, positions, Progress(0, show=False))
 
 
 def map_batches(span: Span, columns: Sequence[str], work: Any) -> list[Any]:

@@ -181,6 +181,64 @@ def test_a_function_is_known_by_its_code_and_the_values_that_it_reads(table, tmp
             table.simulate(other, 0.3, draws=5, into=tmp_path / "out")
 
 
+@pytest.mark.parametrize("change", ["5", "0.01", "nan"])
+def test_a_change_that_no_hash_sees_is_refused_or_overwritten(table, study, tmp_path, change):
+    setting, out = tmp_path / "cutoff", tmp_path / "out"
+
+    def model(rows):
+        cutoff = float(setting.read_text())
+        return (rows["a"].to_numpy() > cutoff) + 0 * cutoff
+
+    options = {"inputs": ["a"], "draws": 50}
+    setting.write_text("0")
+    table.simulate(model, [0.05, 0.1], into=out, **options)
+    (out / "part-000000.parquet").unlink()
+    before = written(out)
+    setting.write_text(change)
+    with pytest.raises(pq.StorageError, match=r"000001.*does not give now.*overwrite=True"):
+        table.simulate(model, [0.05, 0.1], into=out, **options)
+    assert written(out) == before
+    scored = table.simulate(model, [0.05, 0.1], into=out, overwrite=True, **options).collect()
+    assert_frame_equal(scored, study.qps.simulate(model, [0.05, 0.1], **options))
+
+
+def test_an_overwrite_that_stops_leaves_no_old_part(table, study, tmp_path):
+    changed, out, last = str(tmp_path / "changed"), tmp_path / "out", study["x"][-1]
+
+    def model(rows):
+        if os.path.exists(changed) and (rows["x"] == last).any():
+            raise KeyError("mine")
+        return np.full(len(rows), float(os.path.exists(changed)))
+
+    options = {"inputs": ["a", "x"], "discrete": ["x"], "draws": 2}
+    table.simulate(model, 0.3, into=out, **options)
+    os.mkdir(changed)
+    with pytest.raises(KeyError, match="mine"):
+        table.simulate(model, 0.3, into=out, overwrite=True, **options)
+    assert pl.read_parquet(out / "part-*")["qps"].min() == 1
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="makes symbolic links")
+def test_no_path_to_the_inputs_folder_can_take_the_output(client, table, tmp_path):
+    out = tmp_path / "out"
+    table.simulate(a > 0, 0.3, draws=5, into=out)
+    (tmp_path / "link").symlink_to(out)
+    (tmp_path / "one.parquet").symlink_to(out / "part-000002.parquet")
+    before = written(out)
+    for source, into in [
+        ("out/part-00000[23].parquet", "link"),
+        ("out/part-00000[23].parquet", "in/../out"),
+        ("out/part-00000[23].parquet", "absent/../out"),
+        ("link/part-00000[23].parquet", "out"),
+        ("one.parquet", "out"),
+    ]:
+        with pytest.raises(pq.StorageError, match="is an input"):
+            pq.on_dask(client, tmp_path / source).simulate(
+                a > 0, 0.2, name="again", into=tmp_path / into, overwrite=True
+            )
+    assert written(out) == before
+
+
 def test_a_workers_warning_reaches_the_user(table):
     with pytest.warns(pq.QPSWarning, match="outside the domain"):
         table.iv("y ~ z | qps(pl.col('w').log() > 0, 0.5, draws=20)")
