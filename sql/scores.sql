@@ -6,10 +6,14 @@
 --   inputs  a list of the columns that move, such as [income, age]
 --   delta   the ball's radius, in standard deviations
 -- A missing input (NULL or NaN) stays missing, and that row's ball loses the dimension.
+-- A column of the source that has the name of one made here is left out, or it would be read in
+-- that one's place. It can still be the id or an input.
 CREATE OR REPLACE TEMP MACRO qps_draws(source, id, inputs, delta, draws := 1000, seed := 0) AS TABLE
     WITH qps_rows AS (
         SELECT
-            *,
+            COLUMNS(lambda qps_name: lower(qps_name) NOT IN (
+                'draw', 'qps_id', 'qps_number', 'qps_centre', 'qps_scale', 'qps_offset'
+            )),
             id AS qps_id,
             list_transform(inputs::DOUBLE[], lambda qps_x: nullif(qps_x, 'nan'::DOUBLE)) AS qps_centre
         FROM query_table(source)

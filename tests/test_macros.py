@@ -52,6 +52,37 @@ def test_scores_match_the_closed_form_with_missing_and_fixed_inputs(connection, 
     assert connection.sql(nulls).fetchall() == [(frame["b"].count(),)]
 
 
+# Those of the macros' parameters, columns and lambdas.
+NAMES = [
+    *("draw", "DRAW", "draws", "delta", "seed", "id", "inputs", "rule", "source", "p", "k"),
+    *("stream", "qps", "qps_id", "qps_number", "qps_centre", "qps_scale", "qps_offset", "qps_x"),
+    *("qps_axis", "qps_answer", "qps_k", "qps_all", "qps_one", "qps_name", "qps_sd"),
+]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_no_name_of_a_column_changes_the_scores(connection, name):
+    def scores(columns, key="i", moving="a"):
+        connection.execute(f"CREATE OR REPLACE TABLE t AS SELECT {columns} FROM range(30) r(i)")
+        arguments = f"'t', {key}, [{moving}], draw[1] > draw_1, 0.9, draws := 20, seed := 3"
+        return connection.sql(f"FROM qps_scores({arguments}) ORDER BY qps_id").fetchall()
+
+    expected = scores("i, sin(i) AS a, 0 AS draw_1")
+    assert any(0 < score < 1 for _, score in expected)
+    assert scores(f"[7.0] AS {name}, i, sin(i) AS a, 0 AS draw_1") == expected
+    assert scores(f"i, sin(i) AS {name}, 0 AS draw_1", moving=name) == expected
+    assert scores(f"i AS {name}, sin(i) AS a, 0 AS draw_1", key=name) == expected
+
+
+def test_columns_may_have_the_names_of_the_fits_other_parameters(connection, study):
+    connection.register("study", study)
+    connection.register("swapped", study.select(d="y", z="d", score="z", y="p", effect="x"))
+    swapped = connection.sql("FROM qps_iv('swapped', d, z, score, y)").fetchall()[0]
+    assert swapped == pytest.approx(
+        connection.sql("FROM qps_iv('study', y, d, z, p)").fetchall()[0]
+    )
+
+
 @pytest.mark.filterwarnings("ignore::polarsqps.QPSWarning")
 @pytest.mark.parametrize("score", [pl.col("p"), pl.lit(0.3)])
 def test_the_fit_equals_ivs(connection, study, score):
