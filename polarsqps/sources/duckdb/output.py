@@ -18,22 +18,24 @@ from polarsqps.sources.scorers import score_in_batches
 from polarsqps.sources.table import Batches
 
 FILE_ROWS = 1 << 21
+ROW_HASH, PRESENT = "__row_hash__", "__present__"
 
 
 def write_table(table: DuckDBTable, plan: Plan, into: Any, overwrite: bool) -> None:
     """Create the table `into`, with the rows of `table` and their scores.
 
     Only the scores pass through Python, so every other column keeps its exact type. They wait in
-    temporary files, and one statement at the end joins them on by position. A source whose order of
-    rows may change is first copied to a temporary table.
+    temporary files, and one statement at the end joins them on by position. So the source is read
+    twice, and must give the same rows: a table is read in one transaction, and a source whose order
+    of rows may change is first copied to a temporary table.
     """
     connection, outputs = table.connection, plan.options.outputs
     if taken := [name for name in table.schema if name.lower() in map(str.lower, outputs)]:
         raise DataError(f"The table already has a column {taken[0]!r}. Choose another name=...")
-    with translated(f"write the table {into!r}", StorageError):
-        target = _target(connection, into, overwrite)
-        table.require_order()
-    with ExitStack() as stack:
+    with table.session.turn(), ExitStack() as stack:
+        with translated(f"write the table {into!r}", StorageError):
+            target = _target(connection, into, overwrite)
+            table.require_order()
         scratch, view = stack.enter_context(Scratch()), f"qps_{uuid.uuid4().hex}"
         with translated("read the table"):
             connection.register(view, table.relation)
@@ -43,29 +45,63 @@ def write_table(table: DuckDBTable, plan: Plan, into: Any, overwrite: bool) -> N
                 connection.execute(f"CREATE TEMP TABLE {view}_rows AS SELECT * FROM {view}")
                 view += "_rows"
                 table = DuckDBTable(connection, view)
-        with closing(_score_batches(table, plan)) as pieces:
-            paths = [str(scratch.write(str(place), piece)) for place, piece in enumerate(pieces)]
-        named = ", ".join(f"scores.s{k} AS {quote(name)}" for k, name in enumerate(outputs))
-        create = "CREATE OR REPLACE" if overwrite else "CREATE"
-        with translated(f"write the table {into!r}", StorageError):
-            connection.execute(
-                f"{create} TABLE {target} AS SELECT source.*, {named} "
-                f"FROM {view} AS source POSITIONAL JOIN read_parquet(?) AS scores",
-                [paths],
-            ).fetchall()
+        with ExitStack() as transaction:
+            # To replace a table with a snapshot of itself would undo what others wrote meanwhile.
+            if not _may_name(table.source, target):
+                transaction.enter_context(table.session.snapshot())
+            with closing(_score_batches(table, plan)) as pieces:
+                paths = [str(scratch.write(str(k), piece)) for k, piece in enumerate(pieces)]
+            create = "CREATE OR REPLACE" if overwrite else "CREATE"
+            statement = f"{create} TABLE {'.'.join(map(quote, target))} AS {_joined(view, plan)}"
+            with translated(f"write the table {into!r}", StorageError):
+                connection.execute(statement, [paths]).fetchall()
+
+
+def _may_name(source: Any, table: TableName) -> bool:
+    """Say whether the source is this table's name, however it is qualified."""
+    return isinstance(source, str) and f".{source}".lower().endswith(f".{table.table}".lower())
+
+
+def _row_hash(plan: Plan, prefix: str = "") -> str:
+    """Return SQL for a hash of the values that a row's score was made from."""
+    return f"hash({', '.join(prefix + quote(name) for name in plan.columns)})"
+
+
+def _joined(view: str, plan: Plan) -> str:
+    """Return a query for the view's rows beside their scores, which fails if the rows have changed.
+
+    No transaction holds a file still, so each score carries a hash of its row. The positional join
+    pads the shorter side with NULL, which shows up as a missing hash or a missing `PRESENT`.
+    """
+    same = f"source.{PRESENT} AND scores.row_hash = {_row_hash(plan, 'source.')}"
+    changed = (
+        "error('Its source changed during the run, so nothing was written. Run again when nothing "
+        "else is writing to it.')"
+    )
+    named = ", ".join(
+        f"CASE WHEN {same} THEN scores.s{k} ELSE {changed} END AS {quote(name)}"
+        for k, name in enumerate(plan.options.outputs)
+    )
+    return (
+        f"SELECT source.* EXCLUDE ({PRESENT}), {named} "
+        f"FROM (SELECT *, true AS {PRESENT} FROM {view}) AS source "
+        "POSITIONAL JOIN read_parquet(?) AS scores"
+    )
 
 
 def _score_batches(table: DuckDBTable, plan: Plan) -> Batches:
-    """Yield the scores as columns s0, s1, ..., in frames of about `FILE_ROWS` rows."""
+    """Yield the scores as columns s0, s1, ... and `row_hash`, in frames of about `FILE_ROWS`."""
     scorer = table.scorer(plan)
     waiting: list[pl.DataFrame] = []
     with (
-        closing(table.batches(plan.columns)) as pieces,
+        closing(table.batches_with(plan.columns, f"{_row_hash(plan)} AS {ROW_HASH}")) as pieces,
         closing(score_in_batches(pieces, scorer)) as pairs,
     ):
-        for _, scores in pairs:
+        for batch, scores in pairs:
             columns = {f"s{k}": qps for k, qps in enumerate(scores.values())}
-            waiting.append(pl.DataFrame(columns, nan_to_null=True))
+            waiting.append(
+                pl.DataFrame(columns, nan_to_null=True).with_columns(row_hash=batch[ROW_HASH])
+            )
             if sum(map(len, waiting)) >= FILE_ROWS:
                 yield pl.concat(waiting)
                 waiting = []
@@ -73,8 +109,8 @@ def _score_batches(table: DuckDBTable, plan: Plan) -> Batches:
         yield pl.concat(waiting)
 
 
-def _target(connection: Any, into: Any, overwrite: bool) -> str:
-    """Check that the table `into` may be written, and return its quoted, qualified name."""
+def _target(connection: Any, into: Any, overwrite: bool) -> TableName:
+    """Check that the table `into` may be written, and return its qualified name."""
     if not isinstance(into, str) or not into:
         raise ArgumentError(f"into must be the name of a table, not {into!r}.")
     target = _qualify(connection, into)
@@ -87,7 +123,7 @@ def _target(connection: Any, into: Any, overwrite: bool) -> str:
     existing = {entry.name.lowered() for entry in catalogue(connection)}
     if not overwrite and target.lowered() in existing:
         raise StorageError(f"{into!r} already exists. Choose another name, or pass overwrite=True.")
-    return ".".join(map(quote, target))
+    return target
 
 
 def _qualify(connection: Any, into: str) -> TableName:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -16,6 +16,7 @@ from polarsqps.sources import table
 from polarsqps.sources.duckdb.input_stats import complete_stats, to_frame
 from polarsqps.sources.duckdb.names import quote, relation_of, require_connection, translated
 from polarsqps.sources.duckdb.screening import number, screening_sql
+from polarsqps.sources.duckdb.session import session_of
 from polarsqps.sources.overlap import ScoreCounts
 from polarsqps.sources.request import RowRequest, ScanTotals
 from polarsqps.sources.scorers import ScoredBatches, Scorer, score_in_batches
@@ -30,8 +31,8 @@ _FOREIGN = ("INTERVAL", "UNION", "VARIANT")
 class DuckDBTable(Table):
     def __init__(self, connection: Any, source: Any) -> None:
         require_connection(connection)
-        self.connection = connection
-        with translated("open the table"):
+        self.connection, self.source, self.session = connection, source, session_of(connection)
+        with self.session.turn(), translated("open the table"):
             self.relation, self.repeats_order = relation_of(connection, source)
             names = self.relation.columns
             if len({name.lower() for name in names}) < len(names):
@@ -46,8 +47,22 @@ class DuckDBTable(Table):
         return self.relation.project(", ".join([*(self._select[name] for name in columns), *more]))
 
     def batches(self, columns: Sequence[str], limit: int | None = None) -> Batches:
-        rows = self._project(columns)
-        yield from _stream(rows if limit is None else rows.limit(limit))
+        def rows() -> Any:
+            return self._project(columns) if limit is None else self._project(columns).limit(limit)
+
+        return self._stream(rows)
+
+    def batches_with(self, columns: Sequence[str], more: str) -> Batches:
+        """These columns of every row, and one more that is given in SQL."""
+        return self._stream(lambda: self._project(columns, more))
+
+    def _stream(self, relation: Callable[[], Any]) -> Batches:
+        with (
+            translated("read the table"),
+            closing(self.session.stream(relation, table.READ_ROWS)) as batches,
+        ):
+            for batch in batches:
+                yield pl.DataFrame(pl.from_arrow(batch))
 
     def require_order(self) -> None:
         setting = "SELECT current_setting('preserve_insertion_order')"
@@ -59,7 +74,7 @@ class DuckDBTable(Table):
 
     def input_stats(self, plan: Plan) -> InputStats:
         """The first rows say what each input holds, and DuckDB works out the rest."""
-        with translated("read the table"):
+        with self.session.turn(), translated("read the table"):
             if plan.options.id is None:
                 self.require_order()
             stats = plan.input_stats([to_frame(self._project(plan.model.inputs).limit(FIRST_ROWS))])
@@ -78,11 +93,15 @@ class DuckDBTable(Table):
             return
         rows_in_doubt = self._count_settled(request, settled, totals)
         read = columns_to_read(request, scorer)
-        marked = self._project(
-            read, f"row_number() OVER () - 1 AS {POSITION}", f"{settled} AS {VERDICT}"
-        )
-        in_doubt = marked.filter(f"{VERDICT} IS NULL")
-        with closing(_stream(in_doubt.project(", ".join(map(quote, [*read, POSITION]))))) as pieces:
+
+        def in_doubt() -> Any:
+            marked = self._project(
+                read, f"row_number() OVER () - 1 AS {POSITION}", f"{settled} AS {VERDICT}"
+            )
+            kept = ", ".join(map(quote, [*read, POSITION]))
+            return marked.filter(f"{VERDICT} IS NULL").project(kept)
+
+        with closing(self._stream(in_doubt)) as pieces:
             yield from score_in_batches(
                 pieces, scorer, rows=rows_in_doubt, position_column=POSITION
             )
@@ -99,8 +118,8 @@ class DuckDBTable(Table):
             *(f"[min({number(name)}), max({number(name)})]" for name in checked),
             *map(_agreement_counts, compared),
         ]
-        marked = self._project(numeric, f"{settled} AS {VERDICT}")
-        with translated("read the table"):
+        with self.session.turn(), translated("read the table"):
+            marked = self._project(numeric, f"{settled} AS {VERDICT}")
             ((rows, zeros, ones, *lists),) = marked.aggregate(", ".join(aggregates)).fetchall()
 
         extremes = dict(zip(checked, lists, strict=False))
@@ -126,9 +145,3 @@ def _readable(name: str, kind: str) -> str:
     if any(word in kind for word in _FOREIGN):
         return f"{quote(name)}::VARCHAR AS {quote(name)}"
     return quote(name)
-
-
-def _stream(relation: Any) -> Batches:
-    with translated("read the table"), relation.to_arrow_reader(table.READ_ROWS) as reader:
-        for batch in reader:
-            yield pl.DataFrame(pl.from_arrow(batch))

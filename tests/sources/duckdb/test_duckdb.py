@@ -194,6 +194,110 @@ def test_a_table_is_replaced_only_when_asked_and_a_transaction_can_undo_it(study
     assert connection.sql("FROM study").columns == study.columns
 
 
+def meddling(act):
+    """A rule that does something else, once, in the middle of a run."""
+    waiting = [act]
+
+    def model(x):
+        while waiting:
+            waiting.pop()()
+        return x[:, 0] > 0
+
+    return pq.Function(model, ["a"])
+
+
+WRITES = [
+    "DELETE FROM study WHERE rowid = 0",
+    "DELETE FROM study WHERE rowid = 3999",
+    "INSERT INTO study FROM study LIMIT 1",
+    "UPDATE study SET a = -a",
+]
+
+
+@pytest.mark.parametrize("write", WRITES)
+@pytest.mark.parametrize("source", ["study", "FROM study"])
+def test_a_written_table_holds_the_rows_as_they_were_at_the_start(study, source, write):
+    connection = database(study)
+    model = meddling(lambda other=connection.cursor(): other.execute(write))  # noqa: B008
+    pq.on_duckdb(connection, source).simulate(model, 0.1, draws=10, into="scored")
+    written = connection.cursor().sql("FROM scored").pl()
+    assert_close(written, study.qps.simulate(a > 0, 0.1, draws=10))
+    assert not connection.sql("FROM study").pl().equals(study)
+
+
+@pytest.mark.parametrize("write", WRITES)
+def test_a_table_that_changed_is_not_replaced_by_its_old_rows(study, write):
+    connection, expected = database(study), database(study).execute(write)
+    other = connection.cursor()
+    with pytest.raises(pq.StorageError, match="changed during the run"):
+        pq.on_duckdb(connection, "main.study").simulate(
+            meddling(lambda: other.execute(write)), 0.1, draws=10, into="Study", overwrite=True
+        )
+    assert_close(connection.sql("FROM study").pl(), expected.sql("FROM study").pl())
+
+
+def test_a_file_that_is_replaced_in_mid_run_is_refused(study, tmp_path):
+    connection, path, new = duckdb.connect(), tmp_path / "old.parquet", tmp_path / "new.parquet"
+    study.write_parquet(path)
+    study.reverse().write_parquet(new)
+    model = meddling(lambda: new.replace(path))
+    with pytest.raises(pq.StorageError, match="changed during the run"):
+        pq.on_duckdb(connection, path).simulate(model, 0.1, draws=10, into="scored")
+    assert tables(connection) == []
+
+
+@pytest.mark.parametrize("engine", ["in-memory", "streaming"])
+def test_lazy_results_can_share_a_connection(engine):
+    connection = duckdb.connect()
+    connection.begin()  # no other connection could see these rows
+    connection.execute("CREATE TEMP TABLE t AS SELECT i, sin(i) AS a FROM range(100000) r(i)")
+    rows, rules = connection.sql("FROM t").pl(), [a > 0, a > 0.5]
+    expected = [rows.qps.simulate(rule, 0.1, draws=4) for rule in rules]
+    lazy = [pq.on_duckdb(connection, "t").simulate(rule, 0.1, draws=4) for rule in rules]
+    for ours, theirs in zip(pl.collect_all(lazy, engine=engine), expected, strict=True):
+        assert_close(ours, theirs)
+    joined = lazy[0].join(lazy[0], on="i").join(lazy[1], on="i", suffix="_1").sort("i")
+    assert_close(
+        joined.collect(engine=engine),
+        expected[0].join(expected[0], on="i").join(expected[1], on="i", suffix="_1").sort("i"),
+    )
+
+
+@pytest.mark.parametrize("engine", ["in-memory", "streaming"])
+def test_lazy_results_that_stop_early_leave_the_connection_usable(engine):
+    connection = duckdb.connect()
+    connection.execute("CREATE TABLE t AS SELECT sin(i) AS a FROM range(100000) r(i)")
+    table = pq.on_duckdb(connection, "t")
+    lazy = table.simulate(a > 0, 0.1, draws=4)
+    heads = [lazy.filter(pl.col("qps") == score).head(3) for score in (0, 1)]
+    assert [len(rows) for rows in pl.collect_all(heads, engine=engine)] == [3, 3]
+    with pytest.raises(ZeroDivisionError):
+        pl.collect_all([lazy, table.simulate(meddling(lambda: 1 / 0), 0.1)], engine=engine)
+    assert lazy.collect(engine=engine).height == 100_000
+
+
+def test_a_query_of_the_users_in_mid_run_fails_and_cuts_no_rows_off():
+    connection = duckdb.connect()
+    connection.execute("CREATE TABLE t AS SELECT sin(i) AS a FROM range(100000) r(i)")
+
+    def query():
+        with pytest.raises(duckdb.Error, match="open result"):
+            connection.execute("SELECT 1")
+
+    lazy = pq.on_duckdb(connection, "t").simulate(meddling(query), 0.1, draws=1)
+    assert lazy.collect().height == 100_000
+
+
+def test_rows_that_cannot_be_set_aside_are_an_error_for_their_reader(study):
+    connection = database(study)
+    model = meddling(lambda: pq.on_duckdb(connection, "study"))
+    with (
+        mock.patch.object(tempfile, "TemporaryFile", side_effect=OSError("disk full")),
+        pytest.raises(pq.StorageError, match=r"disk full.*one at a time"),
+    ):
+        pq.on_duckdb(connection, "study").simulate(model, 0.1, draws=1).collect()
+
+
 @pytest.mark.parametrize(
     ("source", "message"),
     [
