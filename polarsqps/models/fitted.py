@@ -5,15 +5,21 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any, Protocol
 
+import numpy as np
 import polars as pl
 
 from polarsqps._utils import checks
 from polarsqps._utils.errors import ModelError
+from polarsqps.models import own_answers
 from polarsqps.models.adapters.base import FeatureRequest, Output, Predictor
 from polarsqps.models.adapters.recognise import recognise
 from polarsqps.models.function import Function, FunctionModel, lock_for
 from polarsqps.models.policy import Fitted
-from polarsqps.simulation.balls import Draws
+from polarsqps.simulation.balls import Balls, Draws
+
+# The radius, in standard deviations, within which a change of answer is put down to rounding.
+ROUNDING_DELTA = 1e-6
+ROUNDING_DRAWS = 32
 
 
 class PredictionSource(Protocol):
@@ -44,6 +50,8 @@ class FittedPrediction:
         self.inputs = predictor.inputs
         self.categorical = predictor.categories.keys()
         self._is_algorithm = is_algorithm
+        self._schema = schema
+        self._inspected = False
         self._lock = lock_for(predictor.model)
         if predictor.numeric:
             for name in self.inputs:
@@ -56,6 +64,8 @@ class FittedPrediction:
     def _choose_output(self) -> Output:
         """Choose the output that suits the model's task and its use, or refuse the pair."""
         model, treat = self.predictor, self.treat
+        if model.task == "network" and not self._inspected:
+            return "prediction"  # it may yet turn out to have an output for each class
         if treat is not None and model.task in ("regressor", "network"):
             raise ModelError(
                 f"treat names a label, and the {model.title} predicts numbers. Compare them with a "
@@ -76,17 +86,69 @@ class FittedPrediction:
                 f"The {model.title} is a regressor, so its prediction is not yet a decision. Say "
                 f"how it was used: {_policy_example('score', '>= 0')}."
             )
-        if model.classes is not None:
-            model.treated_index(treat)  # raises an error if there is no such class
+        model.check_treat(treat)
         if model.task == "classifier" or treat is not None:
             return "decision" if self._is_algorithm or model.task == "clusterer" else "probability"
         return "prediction"
 
-    def inspect(self, points: Draws) -> None:
-        """Call the model to learn what it does not declare, and choose the output again."""
+    def inspect(self, sample: Balls, points: Draws) -> None:
+        """Learn from some rows, and draws around them, what the model does not declare."""
+        model = self.predictor
         with self._lock:
-            self.predictor.inspect(points)
+            categories = model.review_categories(sample.to_polars())
+            for name in sample.axes:
+                if name in categories and name not in model.categories:
+                    raise ModelError(
+                        f"The {model.title} was trained on {name!r} as an ordered category, which "
+                        f"cannot move. Hold it fixed with discrete=[{name!r}]."
+                    )
+            model.categories = categories
+            model.inspect(points)
+        self._inspected = True
         self.output = self._choose_output()
+
+    def require_own_answers(self, sample: Balls, answers: Any) -> None:
+        """Stop unless `answers`, at the rows of `sample`, are what the model's owner would get.
+
+        Agreement costs one call of the model. A difference is looked into before it is believed.
+        """
+        own = self._own_answers(sample)
+        if own is None or own_answers.agree(answers, own).all():
+            return
+        again = self._own_answers(sample)
+        if again is None or not own_answers.agree(again, own).all():
+            return  # the model is random
+        rows = np.arange(len(sample))
+        # The size of a batch can change the rounding, and rounding can break a tie.
+        answers = np.ravel(self.answer(sample.at_centres().draw(self.inputs, rows, 0, 1)))
+        wrong = rows[~own_answers.agree(answers, own)]
+        if len(wrong):
+            near = sample.scaled(ROUNDING_DELTA).draw(self.inputs, wrong, 0, ROUNDING_DRAWS)
+            nearby = np.reshape(self.answer(near), (len(wrong), ROUNDING_DRAWS))
+            wrong = wrong[~own_answers.among(own[wrong], nearby)]
+        if len(wrong):
+            first = wrong[0]
+            row = sample.to_polars().select(self.inputs).row(first, named=True)
+            raise ModelError(
+                f"The {self.predictor.title}'s own {self.output} differs from the one that "
+                f"polarsqps gets at {len(wrong)} of {len(rows)} rows tried, so the scores would be "
+                f"wrong. At {checks.brief(row)} it is {own.item(first)!r}, not "
+                f"{answers.item(first)!r}. Columns that move reach the model as floats: name any "
+                "that it reads as codes in discrete. Otherwise call the model yourself in a "
+                "pq.Function."
+            )
+
+    def _own_answers(self, sample: Balls) -> Any:
+        """Return the model's answers at the rows, or None if it does not take them as stored."""
+        output = self.output
+        if output == "prediction" and own_answers.is_binary_classifier(self.predictor.model):
+            output = "probability"
+        try:
+            table = own_answers.as_pandas(sample, self.predictor, self._schema)
+            with self._lock, self.predictor.deterministic():
+                return self.predictor.own_answers(table, output, self.treat).reshape(len(sample))
+        except Exception:  # that says nothing against the answers to the draws, which it does take
+            return None
 
     def answer(self, points: Draws) -> Any:
         with self._lock:

@@ -29,7 +29,8 @@ class Predictions:
     A model may have one of two shortcuts. The trees of an ensemble are compiled, and are evaluated
     in place of the library's `predict`. The coefficients of a linear model give bounds for
     screening. A shortcut is used only if it matches the model's own answers in a spot check on
-    the rows of `sample`.
+    the rows of `sample`. Those answers must in turn be what the model gives when it is called
+    plainly on the same rows.
 
     Attributes:
         sources: The model behind each prediction.
@@ -50,7 +51,7 @@ class Predictions:
         ensembles: dict[str, CompiledModel] = {}
         expected: dict[str, Any] = {}
         for name, source in sources.items():
-            answers = self._try_model(name, spots)
+            answers = self._try_model(name, sample, spots)
             structure = _read_structure(source, sample) if shortcuts else None
             if isinstance(structure, CompiledModel):
                 ensembles[name] = structure
@@ -60,15 +61,17 @@ class Predictions:
         if ensembles:
             self._adopt_trees(ensembles, spots, expected)
 
-    def _try_model(self, name: str, spots: Balls) -> Any:
+    def _try_model(self, name: str, sample: Balls, spots: Balls) -> Any:
         """Return the model's own answers for the spot check, and record their type and path."""
         source = self.sources[name]
         points = _spot_check_draws(spots, source.inputs)
         if isinstance(source, FittedPrediction):
             self.paths[name] = "the model's own predict"
-            source.inspect(points)
+            source.inspect(sample, points)
             with source.predictor.deterministic():
                 answers = source.answer(points)
+            at_rows = np.ravel(answers)[: len(sample) * SPOT_DRAWS : SPOT_DRAWS]
+            source.require_own_answers(sample, at_rows)
         else:
             self.paths[name] = "the function"
             answers = source.answer(points)

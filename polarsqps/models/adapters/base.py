@@ -38,7 +38,8 @@ class Predictor(ABC):
 
     Each library has a subclass. Its constructor sets `task` (and `classes`, for a classifier),
     calls `match_features`, and fills in `categories`. It must define `predict`, and may define
-    `structure` so that draws need not go through the library.
+    `structure` so that draws need not go through the library. It defines `own_answers` unless the
+    model has scikit-learn's interface.
     """
 
     task: Task
@@ -67,6 +68,25 @@ class Predictor(ABC):
     def inspect(self, points: Draws) -> None:  # noqa: B027
         """Call the model on some points to learn whatever it does not declare."""
 
+    def review_categories(self, rows: pl.DataFrame) -> dict[str, Categories]:
+        """Return the categorical inputs, in the light of some of the table's rows."""
+        return self.categories
+
+    def own_answers(self, table: Any, output: Output, treat: Any) -> NDArray[Any]:
+        """Call the model on a pandas frame as its owner would, to check the other methods."""
+        features, wanted = self.own_features(table), 1 if treat is None else treat
+        if output == "probability":
+            column = list(self.model.classes_).index(wanted)
+            return np.asarray(self.model.predict_proba(features))[:, column]
+        labels = np.asarray(self.model.predict(features))
+        return np.asarray(labels == wanted) if output == "decision" else labels
+
+    def own_features(self, table: Any) -> Any:
+        """Return a pandas frame of the inputs under the names of training, or as an array."""
+        if self.names is not None:
+            return table.set_axis(list(self.names), axis=1)
+        return table if any(c.as_category for c in self.categories.values()) else table.to_numpy()
+
     def probabilities(self, points: Draws) -> NDArray[Any]:
         """Return the probability of each class, with shape (points, classes)."""
         return np.asarray(self.model.predict_proba(self.features(points)))
@@ -85,6 +105,11 @@ class Predictor(ABC):
         The caller checks the result against the model's own answers before relying on it.
         """
         return None
+
+    def check_treat(self, treat: Any) -> None:
+        """Raise an error if the model is known never to give the treated label."""
+        if self.classes is not None:
+            self.treated_index(treat)
 
     def treated_index(self, treat: Any) -> int:
         """Return the position of the treated class among the classes."""
@@ -201,6 +226,42 @@ def _keep_none(values: Any) -> Any:
 
     objects = isinstance(values, np.ndarray) and values.dtype == object
     return pd.Series(values, dtype=object) if objects else values
+
+
+def are_probabilities(outputs: NDArray[Any], title: str) -> bool:
+    """Return whether a network's outputs, (points, classes), are probabilities and not logits.
+
+    Points at which the network gives NaN, as outside the domain of a logarithm, say nothing.
+    """
+    known = outputs[~np.isnan(outputs).any(axis=1)]
+    if not len(known):
+        raise ModelError(
+            f"The {title} gives NaN at every row that it was tried on. Check the order of its "
+            "inputs, and fill missing values as they were filled for training."
+        )
+    return bool(known.min() >= 0 and np.allclose(known.sum(axis=1), 1, atol=1e-2))
+
+
+def from_class_scores(scores: NDArray[Any], output: Output, treat: Any) -> NDArray[Any]:
+    """Return an output from the probabilities of the classes 0, 1, ..., or of class 1 alone."""
+    scores = scores if scores.ndim == 2 else np.column_stack([1 - scores, scores])
+    wanted = 1 if treat is None else int(treat)
+    if output == "probability":
+        return scores[:, wanted]
+    labels = scores.argmax(axis=1)
+    return np.asarray(labels == wanted if output == "decision" else labels)
+
+
+def from_network(outputs: NDArray[Any], output: Output, treat: Any) -> NDArray[Any]:
+    """Return an output from a network's one number, or from its logits or probabilities."""
+    from scipy.special import softmax
+
+    outputs = outputs.reshape(len(outputs), -1)
+    if outputs.shape[1] == 1:
+        return outputs[:, 0]
+    if output == "probability" and not are_probabilities(outputs, "network"):
+        outputs = softmax(outputs, axis=1)
+    return from_class_scores(outputs, output, treat)
 
 
 def binary_link(

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polarsqps._utils.errors import DataError
-from polarsqps.models.adapters.base import FeatureRequest, Predictor
+from polarsqps.models.adapters.base import FeatureRequest, Output, Predictor
 from polarsqps.models.adapters.categories import Categories
 from polarsqps.simulation.balls import Draws
 
@@ -58,6 +58,18 @@ class CatBoostAdapter(Predictor):
             (self.classes or [""])[0], bool
         )
         return answers.astype(str) == "True" if booleans_as_text else answers
+
+    def own_answers(self, table: Any, output: Output, treat: Any) -> NDArray[Any]:
+        features = self.own_features(table.astype(object) if self.names is None else table)
+        if self.classes is None:
+            return np.asarray(self.model.predict(features))
+        if output == "probability":
+            chances = self.model.predict(features, prediction_type="Probability")
+            return np.asarray(chances)[:, self.classes.index(1 if treat is None else treat)]
+        labels = np.asarray(self.model.predict(features, prediction_type="Class"))
+        if isinstance(self.classes[0], bool) and labels.dtype.kind in "OU":
+            labels = labels.astype(str) == "True"
+        return labels if output == "prediction" else labels == (1 if treat is None else treat)
 
     def probabilities(self, points: Draws) -> NDArray[Any]:
         return np.asarray(self.model.predict(self.features(points), prediction_type="Probability"))

@@ -11,7 +11,14 @@ import polars as pl
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.checks import holds_numbers
 from polarsqps._utils.columns import floats
-from polarsqps._utils.errors import DataError
+from polarsqps._utils.errors import DataError, ModelError
+
+# Starts the name of a feature that a pipeline computes, which is no column of the table.
+COMPUTED = "\0"
+
+
+class UnknownCategoriesError(ModelError):
+    """Neither the model nor the table says how a column's labels were coded in training."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,14 @@ from numpy.typing import NDArray
 
 from polarsqps._utils.checks import holds_numbers
 from polarsqps._utils.errors import ModelError
-from polarsqps.models.adapters.base import FeatureRequest, Output, Predictor, binary_link
+from polarsqps.models.adapters import lightgbm_categories
+from polarsqps.models.adapters.base import (
+    FeatureRequest,
+    Output,
+    Predictor,
+    binary_link,
+    from_class_scores,
+)
 from polarsqps.models.adapters.categories import Categories
 from polarsqps.simulation.balls import Draws
 from polarsqps.simulation.trees import links
@@ -58,17 +65,20 @@ class LightGBMAdapter(Predictor):
         self._header = _fields(header)
         self._objective, *self._variant = self._header.get("objective", "").split() or [""]
         self.task = "regressor"
-        if self._objective in ("binary", "multiclass", "multiclassova"):
+        if self._is_booster and self._objective in ("binary", "multiclass", "multiclassova"):
             count = max(2, int(self._header["num_class"]))
-            classes = getattr(model, "classes_", np.arange(count))
-            if self._is_booster or hasattr(model, "classes_"):
-                self.task, self.classes = "classifier", tuple(classes.tolist())
+            self.task, self.classes = "classifier", tuple(range(count))
+        # With a function for its objective, a classifier predicts raw scores and no labels.
+        elif hasattr(model, "classes_") and not callable(model.objective_):
+            self.task, self.classes = "classifier", tuple(model.classes_.tolist())
         names = booster.feature_name()
         unnamed = names == [f"Column_{index}" for index in range(len(names))]
         self.match_features(
             request, None if unnamed else names, len(names), lambda n: n.replace(" ", "_")
         )
-        self.categories = self._read_categories(booster.pandas_categorical or [], request.schema)
+        self._trained = booster.pandas_categorical or []
+        self.categories = self._read_categories(self._trained, request.schema)
+        self._presumed = dict(self.categories)
 
     def _read_categories(
         self, trained: list[list[Any]], schema: pl.Schema
@@ -76,7 +86,8 @@ class LightGBMAdapter(Predictor):
         """Match the lists of categories in `trained` to the inputs.
 
         LightGBM stores the categories of pandas columns in order, but not the column that each list
-        belongs to. The lists go to the first set of candidate columns of the right size.
+        belongs to. The lists go to the first set of candidate columns of the right size, until
+        `review_categories` has seen the columns' values.
         """
         listed = re.search(r"\[categorical_feature: ([\d,]+)\]", self._settings)
         positions = {int(index) for index in listed[1].split(",")} if listed else set()
@@ -88,10 +99,10 @@ class LightGBMAdapter(Predictor):
         declared = [name for index, name in enumerate(self.inputs) if index in positions]
         text = [name for name in self.inputs if not holds_numbers(schema[name])]
         either = [name for name in self.inputs if name in declared or name in text]
-        categories = dict.fromkeys(declared, Categories())
+        categories = self._declared = dict.fromkeys(declared, Categories())
         if not trained:
             return {name: value for name, value in categories.items() if name not in text}
-        for candidates in (either, declared, text):
+        for candidates in (either, text, declared):
             if len(candidates) == len(trained):
                 pairs = zip(candidates, trained, strict=True)
                 return categories | {n: Categories(tuple(v), as_category=True) for n, v in pairs}
@@ -99,6 +110,26 @@ class LightGBMAdapter(Predictor):
             f"The {self.title} was trained on {len(trained)} pandas category columns, and does not "
             f"say which. Give those columns, and no others, a text or Categorical type."
         )
+
+    def review_categories(self, rows: pl.DataFrame) -> dict[str, Categories]:
+        if not self._trained:
+            return self.categories
+        owners = lightgbm_categories.find_owners(
+            [rows[name] for name in self.inputs],
+            self._header["feature_infos"].split(),
+            self._trained,
+            presumed=[name for name, c in self._presumed.items() if c.as_category],
+            title=self.title,
+        )
+        pairs = zip(owners, self._trained, strict=True)
+        return self._declared | {n: Categories(tuple(v), as_category=True) for n, v in pairs}
+
+    def own_answers(self, table: Any, output: Output, treat: Any) -> NDArray[Any]:
+        if self.task == "regressor" and callable(getattr(self.model, "objective_", None)):
+            output = "prediction"
+        if not self._is_booster or self.task == "regressor":
+            return super().own_answers(table, output, treat)
+        return from_class_scores(self.model.predict(self.own_features(table)), output, treat)
 
     def predict(self, points: Draws) -> NDArray[Any]:
         if self._is_booster and self.task == "classifier":
@@ -131,8 +162,9 @@ class LightGBMAdapter(Predictor):
 
         `divisor` is the number of trees in a random forest, which averages them, and otherwise 1.
         """
-        if self._objective == "binary" and self.class_count == 2 and output != "prediction":
-            slope = float(self._variant[0].removeprefix("sigmoid:"))
+        logistic = self._objective in ("binary", "cross_entropy")
+        if logistic and self.class_count == 2 and output != "prediction":
+            slope = float(self._variant[0].removeprefix("sigmoid:")) if self._variant else 1.0
 
             def probability(total: NDArray[Any]) -> NDArray[Any]:
                 return links.logistic(total / divisor, slope)

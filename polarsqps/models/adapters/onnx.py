@@ -13,7 +13,14 @@ from numpy.typing import NDArray
 
 from polarsqps._utils import checks, optional
 from polarsqps._utils.errors import DataError, ModelError
-from polarsqps.models.adapters.base import FeatureRequest, Predictor
+from polarsqps.models.adapters import onnx_labels
+from polarsqps.models.adapters.base import (
+    FeatureRequest,
+    Output,
+    Predictor,
+    are_probabilities,
+    from_network,
+)
 from polarsqps.models.adapters.categories import Categories
 from polarsqps.simulation.balls import Draws
 
@@ -33,6 +40,7 @@ class ONNXAdapter(Predictor):
     def __init__(self, model: Any, request: FeatureRequest) -> None:
         super().__init__(_session(model))
         self.title = "ONNX model"
+        self._passed = model
         self._feeds = self.model.get_inputs()
         widths = [self._width(feed) for feed in self._feeds]
         total_width = None if None in widths else sum(filter(None, widths))
@@ -72,8 +80,7 @@ class ONNXAdapter(Predictor):
         self._main_output = outputs[0].name
         self._probability_output = None
         self._probability_columns = 0
-        # The column of the probabilities for each label that `inspect` has seen.
-        self._label_positions: dict[Any, int] = {}
+        self._seen: list[Any] = []  # the labels that `inspect` was given
         self._gives_labels = outputs[0].type not in _FLOATS
         probabilities = [
             o for o in outputs if "prob" in o.name.lower() or o.type.startswith("seq(map")
@@ -86,21 +93,27 @@ class ONNXAdapter(Predictor):
             self.task = "regressor" if self._main_output in _REGRESSOR_OUTPUTS else "network"
 
     def inspect(self, points: Draws) -> None:
-        """Read the classes from the model's answers, since ONNX Runtime does not list them."""
+        """Find the classes, which ONNX Runtime does not list, in the answers or in the graph."""
         if self.task == "network":
             answers = self._run(points, self._main_output)[0].reshape(len(points), -1)
             if answers.shape[1] > 1:
                 self.task, self.classes = "classifier", tuple(range(answers.shape[1]))
-                self._logits = answers.min() < 0 or not np.allclose(answers.sum(1), 1, atol=1e-2)
-        elif self._probability_output is not None:
-            labels, probabilities = self._run(points, self._main_output, self._probability_output)
-            if isinstance(probabilities, list):
-                self.classes = tuple(probabilities[0])
-            else:
-                self._probability_columns = probabilities.shape[1]
-                self._label_positions = dict(
-                    zip(labels.ravel().tolist(), probabilities.argmax(1), strict=True)
-                )
+                self._logits = not are_probabilities(answers, self.title)
+        elif self._gives_labels and self.classes is None:
+            names = [output.name for output in self.model.get_outputs()]
+            outputs = dict(zip(names, self._run(points, *names), strict=True))
+            labels = np.ravel(outputs[self._main_output])
+            self._seen = np.unique(labels).tolist()
+            # A clusterer's second output has a column for each cluster.
+            scores = outputs[self._probability_output or names[-1]] if names[1:] else None
+            if isinstance(scores, list):
+                self.classes = tuple(scores[0]) if isinstance(scores[0], dict) else None
+                return
+            width = scores.shape[1] if scores is not None and scores.ndim == 2 else None
+            self.classes = onnx_labels.from_graph(self._passed, self._main_output, labels, width)
+            if self._probability_output is not None and scores is not None and width is not None:
+                self._probability_columns = width
+                self.classes = self.classes or onnx_labels.from_answers(labels, scores)
 
     @property
     def class_count(self) -> int:
@@ -127,17 +140,43 @@ class ONNXAdapter(Predictor):
     def treated_index(self, treat: Any) -> int:
         if self.classes is not None:
             return super().treated_index(treat)
-        if treat is None and any(label not in (0, 1) for label in self._label_positions):
-            raise self.ambiguous_label_error(sorted(self._label_positions))
-        wanted = 1 if treat is None else treat
-        if wanted in self._label_positions or not self._label_positions:
-            return int(self._label_positions.get(wanted, 1))
-        if self._probability_columns == 2 and len(self._label_positions) == 1:
-            return 1 - int(next(iter(self._label_positions.values())))
+        self.check_treat(treat)
         raise ModelError(
-            f"The ONNX model gave the labels {checks.listed(self._label_positions)} and never "
-            f"{wanted!r}. Name one of them in treat."
+            "The ONNX model does not say which column of its probabilities belongs to which class. "
+            "Export it with zipmap=True, install onnx so that its graph can be read, or pick the "
+            "column in a pq.Function."
         )
+
+    def check_treat(self, treat: Any) -> None:
+        if self.classes is not None or not self._seen:
+            super().check_treat(treat)
+        elif treat is None and any(label not in (0, 1) for label in self._seen):
+            raise self.ambiguous_label_error(self._seen)
+        elif treat is not None and treat not in self._seen:
+            # A rare label may be missing from the sample, where the labels follow a convention.
+            conventions = ({0, 1}, {-1, 1}) if self.task == "clusterer" else ({0, 1},)
+            if not any({treat, *self._seen} <= labels for labels in conventions):
+                raise ModelError(
+                    f"The ONNX model gave the labels {checks.listed(self._seen)} and never "
+                    f"{treat!r}, and its classes could not be read. Name one of them in treat, "
+                    "install onnx, or compare the label in a pq.Function."
+                )
+
+    def own_answers(self, table: Any, output: Output, treat: Any) -> NDArray[Any]:
+        feeds = {}
+        for feed, columns in zip(self._feeds, self._columns, strict=True):
+            values = np.array(table[columns], _dtype(feed))
+            feeds[feed.name] = values if len(feed.shape) == 2 else values[:, 0]
+        wanted = 1 if treat is None else treat
+        if self._gives_labels and output == "probability":
+            (chances,) = self.model.run([self._probability_output], feeds)
+            if isinstance(chances, list):
+                return np.array([row[wanted] for row in chances])
+            return np.asarray(chances)[:, (self.classes or ()).index(wanted)]
+        answers = np.asarray(self.model.run([self._main_output], feeds)[0])
+        if not self._gives_labels:
+            return from_network(answers, output, treat)
+        return np.asarray(answers == wanted) if output == "decision" else answers
 
     def probabilities(self, points: Draws) -> NDArray[Any]:
         if not self._gives_labels:
@@ -149,8 +188,14 @@ class ONNXAdapter(Predictor):
             raise ModelError("The ONNX model gives no probabilities. Pass it as the model itself.")
         (probabilities,) = self._run(points, self._probability_output)
         if isinstance(probabilities, list):
-            return np.array(
+            probabilities = np.array(
                 [[row[label] for label in self.classes or ()] for row in probabilities], "f4"
+            )
+        if ((probabilities < -1e-3) | (probabilities > 1 + 1e-3)).any():
+            raise ModelError(
+                f"The ONNX output {self._probability_output!r} holds values outside [0, 1], as an "
+                "SVM's margins do, and so no probabilities. Pass it as the model itself, or "
+                "compute the score in a pq.Function."
             )
         return np.asarray(probabilities)
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, is_classifier, is_regressor
 from sklearn.compose import ColumnTransformer
 from sklearn.exceptions import NotFittedError
+from sklearn.feature_selection import RFE
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
@@ -21,7 +22,7 @@ from sklearn.utils.validation import check_is_fitted
 from polarsqps._utils.errors import ModelError
 from polarsqps.models.adapters import sklearn_linear, sklearn_trees
 from polarsqps.models.adapters.base import FeatureRequest, Output, Predictor
-from polarsqps.models.adapters.categories import Categories
+from polarsqps.models.adapters.categories import COMPUTED, Categories, UnknownCategoriesError
 from polarsqps.models.adapters.recognise import library_of, recognise
 from polarsqps.simulation.balls import Draws
 from polarsqps.simulation.linear import Linear
@@ -43,20 +44,42 @@ class SklearnAdapter(Predictor):
         except NotFittedError:
             raise self.unfitted_error() from None
         self.task = "regressor" if is_regressor(model) else "clusterer"
-        if is_classifier(model):
+        # A user's own classifier need not carry scikit-learn's tag.
+        untagged = hasattr(model, "classes_") and hasattr(model, "predict_proba")
+        if is_classifier(model) or (untagged and self.task != "regressor"):
             if np.ndim(model.classes_[0]):
                 raise self.several_outputs_error()
             self.task, self.classes = "classifier", tuple(np.asarray(model.classes_).tolist())
+        elif self.task == "clusterer":
+            self.classes = _cluster_labels(model)
         names = getattr(model, "feature_names_in_", None)
         self.match_features(
             request, names, getattr(model, "n_features_in_", None), _spelling(model)
         )
-        self.categories = dict(_find_categories(model, self.inputs, request.schema))
+        no_rows = pl.DataFrame(schema={name: request.schema[name] for name in self.inputs})
+        self.categories = dict(_find_categories(model, self.inputs, no_rows))
         self.numeric = not any(isinstance(part, Pipeline) for part in _nested_estimators(model))
         self._wants_polars = False
 
     def deterministic(self) -> Any:
         return joblib.parallel_config(backend="sequential")  # threads add a forest up in any order
+
+    def review_categories(self, rows: pl.DataFrame) -> dict[str, Categories]:
+        if not any(category.as_category for category in self.categories.values()):
+            return self.categories
+        return dict(_find_categories(self.model, self.inputs, rows))
+
+    def own_features(self, table: Any) -> Any:
+        features = super().own_features(table)
+        if self._wants_polars:
+            columns = {name: column.tolist() for name, column in features.items()}
+            return pl.DataFrame(columns, strict=False).fill_nan(None)
+        return self._in_precision(features)
+
+    def _in_precision(self, features: Any) -> Any:
+        """Cast the features for k-means, which takes only the type that it was fitted on."""
+        single = getattr(getattr(self.model, "cluster_centers_", None), "dtype", None) == np.float32
+        return features.astype(np.float32) if single else features
 
     def predict(self, points: Draws) -> NDArray[Any]:
         return self._call("predict", points)
@@ -78,10 +101,7 @@ class SklearnAdapter(Predictor):
         call = getattr(self.model, method)
         if self._wants_polars:
             return np.asarray(call(self._polars_features(points)))
-        features = self.features(points)
-        if getattr(getattr(self.model, "cluster_centers_", None), "dtype", None) == np.float32:
-            # k-means takes only the type that it was fitted on.
-            features = features.astype(np.float32)
+        features = self._in_precision(self.features(points))
         try:
             return np.asarray(call(features))
         except (AttributeError, TypeError):
@@ -122,6 +142,13 @@ def _unwrap(model: Any) -> Any:
     return model
 
 
+def _cluster_labels(model: Any) -> tuple[int, ...] | None:
+    """Return the labels that one of scikit-learn's own clusterers can give, if it says."""
+    final = _unwrap(model[-1] if isinstance(model, Pipeline) else model)
+    centres = getattr(final, "cluster_centers_", getattr(final, "means_", ()))
+    return tuple(range(len(centres))) or None if final.__module__.startswith("sklearn.") else None
+
+
 def _members(model: Any) -> list[Any]:
     """Return the fitted estimators to which a meta-estimator passes its features unchanged.
 
@@ -157,20 +184,23 @@ def _spelling(model: Any) -> Callable[[str], str]:
 
 
 def _find_categories(
-    model: Any, inputs: Sequence[str], schema: pl.Schema
+    model: Any, inputs: Sequence[str], rows: pl.DataFrame
 ) -> Iterator[tuple[str, Categories]]:
-    """Yield each input that some part of the model reads as categorical, with its categories."""
+    """Yield each input that some part of the model reads as categorical, with its categories.
+
+    `rows` is a sample of the table, or is empty and gives only the columns' types.
+    """
     if isinstance(model, Pipeline):
-        yield from _categories_of_steps([step for _, step in model.steps], inputs, schema)
+        yield from _categories_of_steps([step for _, step in model.steps], inputs, rows)
     elif isinstance(model, ColumnTransformer):
         for name, transformer, _ in model.transformers_:
             columns = [inputs[index] for index in model._transformer_to_input_indices.get(name, ())]
             if columns:
-                yield from _find_categories(transformer, columns, schema)
+                yield from _find_categories(transformer, columns, rows)
     elif getattr(model, "is_categorical_", None) is not None:
         columns = [name for name, flag in zip(inputs, model.is_categorical_, strict=True) if flag]
         yield from _find_categories(
-            model._preprocessor.named_transformers_["encoder"], columns, schema
+            model._preprocessor.named_transformers_["encoder"], columns, rows
         )
     elif hasattr(model, "categories_") and len(model.categories_) == len(inputs):
         for name, categories in zip(inputs, model.categories_, strict=True):
@@ -178,16 +208,19 @@ def _find_categories(
             present = tuple(value for value in values if value is not None and value == value)
             yield name, Categories(present, missing=None if None in values else np.nan)
     elif library_of(model) in ("lightgbm", "xgboost", "catboost"):
-        inner = recognise(model, FeatureRequest(schema, tuple(inputs), rename=True))
+        inner = recognise(model, FeatureRequest(rows.schema, tuple(inputs), rename=True))
         if inner is not None:
-            yield from inner.categories.items()
+            yield from (inner.review_categories(rows) if rows.height else inner.categories).items()
     else:
+        if isinstance(model, RFE):  # its estimator was fitted on the features that it kept
+            inputs = [name for name, kept in zip(inputs, model.support_, strict=True) if kept]
         for member in _members(model):
-            yield from _find_categories(member, inputs, schema)
+            if getattr(member, "n_features_in_", len(inputs)) == len(inputs):
+                yield from _find_categories(member, inputs, rows)
 
 
 def _categories_of_steps(
-    steps: list[Any], inputs: Sequence[str], schema: pl.Schema
+    steps: list[Any], inputs: Sequence[str], rows: pl.DataFrame
 ) -> Iterator[tuple[str, Categories]]:
     """Find the categories in a pipeline, following inputs through steps that keep their values."""
     imputed: dict[str, Any] = {}
@@ -195,28 +228,31 @@ def _categories_of_steps(
         if isinstance(step, SimpleImputer) and len(step.get_feature_names_out()) == len(inputs):
             imputed = {"missing": None if step.missing_values is None else np.nan}
         elif step not in (None, "passthrough"):
-            for name, categories in _find_categories(step, inputs, schema):
+            for name, categories in _find_categories(step, inputs, rows):
                 yield name, replace(categories, **imputed)
             if not isinstance(step, ColumnTransformer):
                 return
-            yield from _passed_through(step, steps[steps.index(step) + 1 :], inputs, schema)
+            yield from _passed_through(step, steps[steps.index(step) + 1 :], inputs, rows)
             return
 
 
 def _passed_through(
-    step: ColumnTransformer, later: list[Any], inputs: Sequence[str], schema: pl.Schema
+    step: ColumnTransformer, later: list[Any], inputs: Sequence[str], rows: pl.DataFrame
 ) -> Iterator[tuple[str, Categories]]:
     """Find the categories that `later` steps read among the columns that `step` passes through."""
     width = max(position.stop for position in step.output_indices_.values())
     # The step's outputs have no names. Those that it computes get one that no column has.
-    outputs = [f"\0{position}" for position in range(width)]
+    outputs = [f"{COMPUTED}{position}" for position in range(width)]
     for name, transformer, _ in step.transformers_:
         if transformer == "passthrough" or getattr(transformer, "func", True) is None:
             positions = step._transformer_to_input_indices[name]
             outputs[step.output_indices_[name]] = [inputs[index] for index in positions]
-    if any(name in schema for name in outputs):
-        wider = pl.Schema({**dict.fromkeys(outputs, pl.Float64()), **schema})
-        with suppress(ModelError):  # its other categories are the transformer's own outputs
-            yield from (
-                item for item in _categories_of_steps(later, outputs, wider) if item[0] in schema
-            )
+    if any(name in rows for name in outputs):
+        blank = [pl.Series(n, [None] * rows.height, pl.Float64) for n in outputs if n not in rows]
+        try:
+            found = _categories_of_steps(later, outputs, rows.hstack(blank))
+            yield from (item for item in found if item[0] in rows)
+        except UnknownCategoriesError:
+            raise
+        except ModelError:
+            return  # its other categories are the transformer's own outputs

@@ -13,8 +13,14 @@ from numpy.typing import NDArray
 
 from polarsqps._utils.checks import holds_numbers
 from polarsqps._utils.errors import ModelError
-from polarsqps.models.adapters.base import FeatureRequest, Output, Predictor, binary_link
-from polarsqps.models.adapters.categories import Categories
+from polarsqps.models.adapters.base import (
+    FeatureRequest,
+    Output,
+    Predictor,
+    binary_link,
+    from_class_scores,
+)
+from polarsqps.models.adapters.categories import COMPUTED, Categories, UnknownCategoriesError
 from polarsqps.simulation.balls import Draws
 from polarsqps.simulation.trees import links
 from polarsqps.simulation.trees.ensemble import Ensemble, Link, Tree, through_float32
@@ -94,10 +100,19 @@ class XGBoostAdapter(Predictor):
         if isinstance(dtype, pl.Enum):
             self._recodes |= bool(values)
             return Categories(tuple(dtype.categories), as_category=True)
-        if not values and holds_numbers(dtype):
-            return Categories()
         column = self.inputs[index]
-        raise ModelError(
+        if not values and holds_numbers(dtype):
+            # An array holds codes. A frame holds labels, which are stored only since XGBoost 3.1.
+            if stored or self.names is None or column.startswith(COMPUTED):
+                return Categories()
+            raise UnknownCategoriesError(
+                f"The {self.title} does not hold the categories of {column!r}, as none saved "
+                "before XGBoost 3.1 does, so the column's numbers could be labels or codes. List "
+                f"the categories in the order of training, as in pl.col({column!r}).cast(pl.String)"
+                '.cast(pl.Enum(["10", "20", "30"])). If they are codes, list "0", "1", "2" and so '
+                "on, with no gaps."
+            )
+        raise UnknownCategoriesError(
             f"The {self.title} does not hold the names of the categories of {column!r} in "
             "a readable form. Cast the column to a pl.Enum of them, in the order of training."
         )
@@ -125,6 +140,19 @@ class XGBoostAdapter(Predictor):
             return super().probabilities(points)
         answers = self._booster_predict(self.features(points))
         return answers if answers.ndim == 2 else np.column_stack([1 - answers, answers])
+
+    def own_answers(self, table: Any, output: Output, treat: Any) -> NDArray[Any]:
+        if not self._is_booster:
+            return super().own_answers(table, output, treat)
+        matrix = xgboost.DMatrix(self.own_features(table), enable_categorical=True)
+        answers = np.asarray(self.model.predict(matrix, validate_features=False))
+        if self.task == "regressor":
+            return answers
+        if self._objective == "multi:softmax":
+            answers = np.eye(self.class_count)[answers.astype(int)]
+        elif self._objective == "binary:logitraw":
+            answers = (answers > 0).astype(float)
+        return from_class_scores(answers, output, treat)
 
     def _booster_predict(self, features: Any) -> NDArray[Any]:
         if self._booster_kind == "gblinear":

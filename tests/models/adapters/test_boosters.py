@@ -1,11 +1,16 @@
 """LightGBM, XGBoost and CatBoost, against their own `predict` on a pandas frame."""
 
+import json
+
 import catboost
 import lightgbm
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 import xgboost
+from sklearn.compose import make_column_transformer
+from sklearn.pipeline import make_pipeline
 
 import polarsqps as pq
 
@@ -138,3 +143,66 @@ def test_a_name_that_lightgbm_made_ambiguous_is_refused(applicants):
     model = make("lightgbm", "Classifier").fit(applicants[NUMBERS].to_pandas(), applicants["y"])
     with pytest.raises(pq.ModelError, match="could be 'b b', 'b_b'"):
         applicants.with_columns(b_b=0).qps.simulate(model, 0.1)
+
+
+@pytest.mark.parametrize("objective", ["cross_entropy", "cross_entropy_lambda", "regression"])
+def test_a_lightgbm_classifier_is_one_whatever_its_objective(applicants, agree, objective):
+    model = make("lightgbm", "Classifier").set_params(objective=objective)
+    model.fit(applicants[NUMBERS].to_pandas(), applicants["y"])
+    agree(applicants, model, model.predict, NUMBERS)
+    policy = pq.Policy(score > 0.7, {"score": model})
+    agree(applicants, policy, lambda rows: model.predict_proba(rows)[:, 1] > 0.7, NUMBERS)
+
+
+def banded(applicants, levels, wrap=False):
+    """A table, and a model of an ordered category beside integers that are declared categorical."""
+    band, area = np.random.default_rng(1).integers(3, size=(2, applicants.height))
+    frame = applicants.select("a", band=np.array(levels)[band], area=area)
+    types = {"band": pd.CategoricalDtype(levels, ordered=True)}
+    training = frame.to_pandas().astype(types)
+    y = frame["a"].to_numpy() + 2 * (band == 0) + (area == 1) > 1
+    model = make("lightgbm", "Classifier").fit(training, y, categorical_feature=["area"])
+    if wrap:
+        keep = make_column_transformer(
+            ("passthrough", frame.columns), verbose_feature_names_out=False
+        )
+        model = make_pipeline(keep.set_output(transform="pandas").fit(training), model)
+    return (
+        frame,
+        model,
+        lambda rows: model.predict(rows.astype(int).assign(a=rows["a"]).astype(types)),
+    )
+
+
+@pytest.mark.parametrize("wrap", [False, True])
+@pytest.mark.parametrize("levels", [[10, 20, 30], [1, 2, 3], [0, 1, 2]])
+def test_an_ordered_category_is_found_by_its_values(applicants, levels, wrap):
+    frame, model, oracle = banded(applicants, levels, wrap)
+    scores = frame.qps.simulate(model, 1e-9, draws=2, discrete=["band", "area"])["qps"]
+    np.testing.assert_array_equal(scores, oracle(frame.to_pandas()))
+
+
+def test_categories_that_fit_two_columns_are_asked_for(applicants, agree):
+    frame, model, oracle = banded(applicants, [2, 0, 1])
+    with pytest.raises(pq.ModelError, match=r"could be.*text or Categorical"):
+        frame.qps.simulate(model, 0.1)
+    agree(frame.cast({"band": pl.String}), model, oracle, frame.columns, discrete=["area"])
+
+
+def test_xgboost_without_stored_categories_asks_for_them(applicants, training, agree):
+    table = training[ALL[:3]]
+    matrix = xgboost.DMatrix(table, applicants["y"].to_numpy(), enable_categorical=True)
+    model = xgboost.train({"objective": "binary:logistic"}, matrix, 9)
+    saved = json.loads(model.save_raw("json"))
+    saved["learner"]["gradient_booster"]["model"].pop("cats", None)
+    saved["version"] = [3, 0, 5]
+    old = xgboost.Booster(model_file=bytearray(json.dumps(saved).encode()))
+    with pytest.raises(pq.ModelError, match=r"'code'.*labels or codes.*pl\.Enum"):
+        applicants.qps.simulate(old, 0.1)
+    levels = pl.Enum(map(str, table["code"].cat.categories))
+    frame = applicants.with_columns(pl.col("code").cast(pl.String).cast(levels))
+
+    def oracle(rows):
+        return model.inplace_predict(rows.astype({"code": int}).astype(table.dtypes)) > 0.5
+
+    agree(frame, old, oracle, ALL[:3])

@@ -9,8 +9,10 @@ from skl2onnx.common.data_types import FloatTensorType, Int64TensorType, StringT
 from sklearn.cluster import KMeans
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
+from sklearn.svm import SVC, LinearSVC
 
 import polarsqps as pq
 
@@ -103,3 +105,38 @@ def test_bad_files_and_a_missing_runtime_are_named(applicants, tmp_path, monkeyp
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
     with pytest.raises(pq.MissingLibraryError, match="pip install onnxruntime"):
         applicants.qps.simulate(path, 0.1)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("graph_is_readable", [True, False])
+def test_a_label_that_is_not_the_likeliest_class(applicants, agree, monkeypatch, graph_is_readable):
+    source = SVC(probability=True, class_weight="balanced", random_state=0)
+    graph = export(source, applicants, (applicants["v"] > 1.8).cast(int), zipmap=False)
+    session = onnxruntime.InferenceSession(graph.SerializeToString())
+    if not graph_is_readable:
+        monkeypatch.setitem(sys.modules, "onnx", None)
+    chance = on_array(lambda x: session.run(None, {"X": x.astype("f4")})[1][:, 1])
+    policy = pq.Policy(score, {"score": pq.Fitted(session, inputs=NUMBERS)})
+    agree(applicants, policy, chance, NUMBERS, atol=1e-6)
+    with pytest.raises(pq.ModelError, match="no class 2"):
+        applicants.qps.simulate(pq.Fitted(session, inputs=NUMBERS, treat=2), 0.1)
+
+
+@pytest.mark.parametrize("source", [LogisticRegression(), GaussianNB()])
+def test_a_class_that_no_row_is_given(applicants, agree, monkeypatch, source):
+    graph = export(source, applicants, np.where(applicants["y"], "ok", "no"), zipmap=False)
+    frame = applicants.with_columns(pl.col(NUMBERS) / 10 - 1)
+    policy = pq.Policy(score, {"score": pq.Fitted(graph, inputs=NUMBERS, treat="ok")})
+    agree(frame, policy, on_array(lambda x: source.predict_proba(x)[:, 1]), NUMBERS, atol=1e-6)
+    mistyped = pq.Fitted(graph, inputs=NUMBERS, treat="OK")
+    with pytest.raises(pq.ModelError, match="no class 'OK'"):
+        frame.qps.simulate(mistyped, 0.1)
+    monkeypatch.setitem(sys.modules, "onnx", None)
+    with pytest.raises(pq.ModelError, match="never 'OK'"):
+        frame.qps.simulate(mistyped, 0.1)
+
+
+def test_margins_are_not_taken_for_probabilities(applicants):
+    graph = export(LinearSVC(), applicants, applicants["y"])
+    with pytest.raises(pq.ModelError, match="no probabilities"):
+        applicants.qps.simulate(pq.Policy(score > 0.5, {"score": graph}), 0.1, inputs=NUMBERS)

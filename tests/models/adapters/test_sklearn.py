@@ -3,9 +3,11 @@ import pandas as pd
 import polars as pl
 import pytest
 from lightgbm import LGBMClassifier
+from sklearn.base import BaseEstimator
 from sklearn.cluster import DBSCAN, KMeans
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
+from sklearn.feature_selection import RFE
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.mixture import GaussianMixture
@@ -111,6 +113,32 @@ def test_a_multiclass_models_score_is_its_label(applicants, agree):
     agree(applicants, eval(shown), lambda rows: model.predict(rows) == "west", NUMBERS)
 
 
+def test_feature_elimination_around_a_booster(applicants, agree):
+    names = ["b b", "a", "v"]
+    model = RFE(LGBMClassifier(n_estimators=5, verbose=-1), n_features_to_select=2)
+    model.fit(applicants[names].to_pandas(), applicants["y"])
+    agree(applicants, model, model.predict, names)
+
+
+class Untagged(BaseEstimator):
+    def fit(self, x, y):
+        self.inner_ = LogisticRegression().fit(x, y)
+        self.classes_ = self.inner_.classes_
+        return self
+
+    def predict(self, x):
+        return self.inner_.predict(x)
+
+    def predict_proba(self, x):
+        return self.inner_.predict_proba(x)
+
+
+def test_a_classifier_without_the_tag_scores_by_its_probability(applicants, agree):
+    model = Untagged().fit(applicants[NUMBERS].to_numpy(), applicants["y"])
+    policy = pq.Policy(score > 0.8, {"score": pq.Fitted(model, inputs=NUMBERS)})
+    agree(applicants, policy, lambda r: model.predict_proba(r.to_numpy())[:, 1] > 0.8, NUMBERS)
+
+
 def trained(model, columns=NUMBERS, target="y", unnamed=False):
     def make(frame):
         return model.fit(frame[columns].to_numpy() if unnamed else frame[columns], frame[target])
@@ -126,6 +154,7 @@ def trained(model, columns=NUMBERS, target="y", unnamed=False):
         (lambda _: make_pipeline(StandardScaler(), LogisticRegression()), {}, "not fitted"),
         (trained(LinearRegression()), {}, r"regressor.*pq\.Policy\(pl\.col"),
         (trained(KMeans(2)), {}, r"clusters.*pq\.Policy\(pl\.col"),
+        (lambda f: pq.Fitted(trained(KMeans(2))(f), treat=2), {}, "no class 2"),
         (trained(DBSCAN()), {}, "no predict method"),
         (trained(LogisticRegression(), unnamed=True), {}, "no feature names.*inputs="),
         (trained(LogisticRegression(), unnamed=True), {"inputs": ["a"]}, "takes 2 features"),

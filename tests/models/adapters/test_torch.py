@@ -68,3 +68,38 @@ def test_two_outputs_are_two_classes(applicants, agree, last):
 def test_bad_modules_are_named(applicants, module, inputs, message):
     with pytest.raises(pq.ModelError, match=message):
         applicants.qps.simulate(module, 0.1, inputs=inputs)
+
+
+class Logarithmic(nn.Module):
+    def forward(self, x):
+        return (torch.log(x) @ torch.tensor([[-1.0, 1], [1, -1]], dtype=x.dtype)).softmax(1)
+
+
+def test_probabilities_are_recognised_where_the_network_is_defined(applicants, agree):
+    frame = applicants.with_columns(pl.col(NUMBERS) + 5)
+    policy = pq.Policy(score, {"score": pq.Fitted(Logarithmic(), inputs=NUMBERS, treat=0)})
+    agree(frame, policy, lambda rows: evaluated(Logarithmic())(rows)[:, 0], NUMBERS, atol=1e-6)
+    with pytest.raises(pq.ModelError, match="NaN at every row"):
+        frame.with_columns(-pl.col("a")).qps.simulate(policy, 0.1)
+
+
+def exported(module, free=True):
+    shapes = ({0: torch.export.Dim("rows")},) if free else None
+    return torch.export.export(module, (torch.ones(3, 2).double(),), dynamic_shapes=shapes)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [exported, lambda m: exported(m).module(), lambda m: torch.jit.freeze(torch.jit.script(m))],
+)
+def test_exported_and_frozen_modules(applicants, agree, convert):
+    policy = pq.Policy(score, {"score": pq.Fitted(convert(network(2).eval()), inputs=NUMBERS)})
+    chances = evaluated(network(2, nn.Softmax(1)))
+    agree(applicants, policy, lambda rows: chances(rows)[:, 1], NUMBERS, atol=1e-12)
+
+
+def test_an_export_that_fixed_the_mode_or_the_rows_is_refused(applicants):
+    with pytest.raises(pq.ModelError, match="training mode"):
+        applicants.qps.simulate(exported(network(2)), 0.1, inputs=NUMBERS)
+    with pytest.raises(pq.ModelError, match="exactly 3 rows"):
+        applicants.qps.simulate(exported(network(2).eval(), free=False), 0.1, inputs=NUMBERS)
