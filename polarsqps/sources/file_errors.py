@@ -10,7 +10,7 @@ from contextlib import suppress
 import polars as pl
 
 from polarsqps._utils.errors import DataError
-from polarsqps.sources import files
+from polarsqps.sources import files, urls
 
 
 def raise_if_file_at_fault(frame: pl.LazyFrame, error: BaseException) -> None:
@@ -50,6 +50,8 @@ def _parquet_scans(frame: pl.LazyFrame) -> list[list[str]]:
                 patterns = [
                     p["inner"] if isinstance(p, dict) else p for p in scan["sources"]["Paths"]
                 ]
+                if any(urls.is_url(urls.text_of(pattern)) for pattern in patterns):
+                    continue
                 scans.append([path for pattern in patterns for path in files.matching(pattern)])
             elif isinstance(node, dict | list):
                 stack.extend(node.values() if isinstance(node, dict) else node)

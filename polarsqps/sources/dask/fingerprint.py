@@ -12,7 +12,7 @@ from dask.tokenize import tokenize
 from polarsqps.models.function import Function
 from polarsqps.models.plan import Plan
 from polarsqps.models.policy import Fitted, Policy
-from polarsqps.sources import files
+from polarsqps.sources import files, urls
 from polarsqps.sources.dask.table import DaskTable, run
 
 # The settings that can change a score, in the order in which format 1 lists them.
@@ -40,8 +40,11 @@ def fingerprint_of(table: DaskTable, plan: Plan) -> str:
 def _digest(path: str | os.PathLike[str]) -> str:
     """Return the SHA-256 hash of a file's bytes."""
     try:
-        with open(path, "rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        with urls.open_file(os.fspath(path)) as file:
+            digest = hashlib.sha256()
+            while block := file.read(1 << 20):
+                digest.update(block)
+            return digest.hexdigest()
     except OSError as error:
         raise files.unreadable(str(path), error) from error
 

@@ -10,7 +10,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from polarsqps._utils.columns import floats
 from polarsqps._utils.errors import StorageError
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.options import SimulationOptions
+from polarsqps.sources import files
 from polarsqps.sources.dask import tasks
 from polarsqps.sources.dask.table import run
 from polarsqps.sources.dask.tasks import Span
@@ -35,15 +35,26 @@ ROUNDING = 1e-6
 MOST_FLIPPED_ROWS = 2
 
 
-def require_same_scores(client: Any, job: str, plan: Plan, parts: Mapping[Path, Span]) -> None:
+def has_partition(path: str, span: Span) -> bool:
+    """Say whether a part holds its input's partition columns, which the fingerprint omits."""
+    if not span.partition:
+        return True
+    names = [value.name for value in span.partition]
+    if not set(names) <= set(files.schema_of(path)):
+        return False
+    first = pl.concat(Span(path, 0, 1, 0).batches(names)).head(1)
+    return all(first[value.name].equals(value, check_dtypes=True) for value in span.partition)
+
+
+def require_same_scores(client: Any, job: str, plan: Plan, parts: Mapping[str, Span]) -> None:
     """Refuse to resume unless the model reproduces some rows of each finished part."""
     work = partial(_is_reproduced, job=job, columns=plan.columns, options=plan.options)
-    stored = [replace(span, path=str(path), offset=0) for path, span in parts.items()]
+    stored = [replace(span, path=path, offset=0, partition=()) for path, span in parts.items()]
     with closing(run(client, work, stored)) as verdicts:
         for path, reproduced in zip(parts, verdicts, strict=True):
             if not reproduced:
                 raise StorageError(
-                    f"{str(path)!r} holds scores that the model does not give now. Something that "
+                    f"{path!r} holds scores that the model does not give now. Something that "
                     "the model reads has changed, or its answers are random. Choose another "
                     "folder, or pass overwrite=True to replace the parts."
                 )

@@ -22,9 +22,10 @@ from polarsqps._utils.arrays import Indices
 from polarsqps._utils.errors import ArgumentError, ModelError, warn
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.input_stats import InputStats
-from polarsqps.sources import files
+from polarsqps.sources import files, urls
 from polarsqps.sources.dask import tasks
 from polarsqps.sources.dask.tasks import Span
+from polarsqps.sources.partitions import partitions
 from polarsqps.sources.request import KeptRows, RowRequest
 from polarsqps.sources.scorers import Scorer
 from polarsqps.sources.table import Batches, Table, columns_to_read
@@ -47,8 +48,10 @@ class DaskTable(Table):
         if not isinstance(pattern, str | os.PathLike):
             raise ArgumentError(f"on_dask takes a path or a pattern, not {checks.brief(pattern)}.")
         self.client, self.paths = client, files.matching(pattern)
-        self.schema = files.common_schema(self.paths)
-        self.spans = list(_spans(self.paths))
+        stored = files.common_schema(self.paths)
+        added = partitions(pattern, self.paths, stored)
+        self.schema = pl.Schema({**stored, **added.schema})
+        self.spans = list(_spans(self.paths, added))
 
     def batches(self, columns: Sequence[str], limit: int | None = None) -> Batches:
         for span in self.spans:
@@ -153,19 +156,21 @@ def run(client: Any, work: Callable[[Any], R], items: Iterable[Any]) -> Generato
         client.cancel(list(pending))
 
 
-def _spans(paths: Sequence[str]) -> Iterator[Span]:
+def _spans(paths: Sequence[str], partition_columns: pl.DataFrame) -> Iterator[Span]:
     """Cut the files into tasks of whole row groups."""
     start = 0
-    for path in paths:
+    for place, path in enumerate(paths):
+        partition = tuple(column.slice(place, 1) for column in partition_columns)
         try:
-            metadata = pyarrow.parquet.read_metadata(path)
+            with urls.open_file(path) as file:
+                metadata = pyarrow.parquet.read_metadata(file)
         except (OSError, pyarrow.ArrowException) as error:
             raise files.unreadable(path, error) from error
         offset = rows = 0
         for group in range(metadata.num_row_groups):
             rows += metadata.row_group(group).num_rows
             if rows >= TASK_ROWS or (rows and group == metadata.num_row_groups - 1):
-                yield Span(path, offset, rows, start)
+                yield Span(path, offset, rows, start, partition)
                 offset, start, rows = offset + rows, start + rows, 0
 
 

@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 import cloudpickle
 import distributed
 import polars as pl
+import pyarrow.parquet
 
 from polarsqps._utils import errors
 from polarsqps._utils.arrays import Indices
 from polarsqps._utils.progress import Progress
 from polarsqps.simulation.input_stats import InputStats
-from polarsqps.sources import files
+from polarsqps.sources import files, urls
 from polarsqps.sources.polars import PolarsTable, blocks
 from polarsqps.sources.request import RowRequest, ScanTotals
 from polarsqps.sources.scorers import ScoredBatches, Scorer, ScoreSets, score_in_batches
@@ -35,13 +36,32 @@ class Span:
     offset: int  # in the file
     rows: int
     start: int  # in the table
+    partition: tuple[pl.Series, ...] = ()  # the one value of each column that its folders name
 
     def batches(self, columns: Sequence[str]) -> Batches:
         try:
-            scan = pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
-            yield from PolarsTable(scan.slice(self.offset, self.rows)).batches(columns)
-        except (OSError, pl.exceptions.PolarsError) as error:
+            if urls.is_url(self.path):
+                scan = self._fetch(columns).lazy()
+            else:
+                scan = pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
+                scan = scan.slice(self.offset, self.rows)
+            scan = scan.with_columns(pl.lit(value).first() for value in self.partition)
+            yield from PolarsTable(scan).batches(columns)
+        except files.READ_ERRORS as error:
             raise files.unreadable(self.path, error) from error
+
+    def _fetch(self, columns: Sequence[str]) -> pl.DataFrame:
+        """Download only these row groups and columns."""
+        with urls.open_file(self.path) as file:
+            parquet = pyarrow.parquet.ParquetFile(file)
+            groups, first = [], 0
+            for group in range(parquet.num_row_groups):
+                if self.offset <= first < self.offset + self.rows:
+                    groups.append(group)
+                first += parquet.metadata.row_group(group).num_rows
+            names = parquet.schema_arrow.names
+            wanted = [name for name in names if name in columns] or names[:1]
+            return pl.DataFrame(parquet.read_row_groups(groups, columns=wanted))
 
 
 @dataclass

@@ -12,7 +12,8 @@ import duckdb
 
 from polarsqps._utils import checks
 from polarsqps._utils.errors import ArgumentError, DataError, QPSError, StorageError
-from polarsqps.sources import files
+from polarsqps.sources.duckdb.quoting import quote as quote
+from polarsqps.sources.duckdb.read_files import read_files
 
 _FILE = re.compile(r"\.(parquet|pq|csv|tsv)(\.gz|\.zst)?$", re.IGNORECASE)
 _QUERY = re.compile(
@@ -37,11 +38,6 @@ class CatalogueEntry(NamedTuple):
 
     name: TableName
     is_view: bool
-
-
-def quote(name: str) -> str:
-    """Quote a name as an SQL identifier."""
-    return '"' + name.replace('"', '""') + '"'
 
 
 def require_connection(connection: Any) -> None:
@@ -119,10 +115,7 @@ def relation_of(connection: Any, source: Any) -> tuple[Any, bool]:
             raise ArgumentError("The query must be one SELECT. Run any other statements first.")
         return connection.sql(text), False
     if (suffix := _FILE.search(text)) or (os.path.isdir(text) and not isinstance(source, str)):
-        paths = files.matching(text)
-        if suffix and suffix[1].lower() in ("csv", "tsv"):
-            return connection.read_csv(paths), True
-        files.common_schema(paths)
-        return connection.read_parquet(paths), True
+        csv = suffix is not None and suffix[1].lower() in ("csv", "tsv")
+        return read_files(connection, text, csv), True
     known = [entry.name.table for entry in catalogue(connection)]
     raise DataError(f"The database has no table or view {text!r}. {checks.nearest(text, known)}")
