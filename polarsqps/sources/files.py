@@ -92,7 +92,8 @@ def _warn_of_folders(found: Sequence[str], paths: Sequence[str]) -> None:
 
 def _parquet_among(paths: Sequence[str], folder: str) -> list[str]:
     """Return a folder's Parquet files, whatever their endings, and warn of any other file."""
-    kept, left = [], []
+    kept: list[str] = []
+    left: list[str] = []
     for path in paths:
         parts = Path(path).relative_to(folder).parts
         if _MARKER.fullmatch(parts[-1]):

@@ -61,7 +61,9 @@ def test_partitions_are_columns(scored, source):
     assert_frame_equal(scored(source, rule), expected)
 
 
-def test_a_part_follows_its_renamed_partition(client):
+def test_a_part_is_rewritten_if_it_lacks_its_partition(client):
+    write("same_bytes.parquet")
+    pq.on_dask(client, "same_bytes.parquet").simulate(RULE, 0.5, into="out")
     write("hive/year=2020/0.parquet")
     pq.on_dask(client, "hive").simulate(RULE, 0.5, into="out")
     Path("hive/year=2020").rename("hive/year=2022")

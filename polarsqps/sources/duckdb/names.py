@@ -13,7 +13,7 @@ import duckdb
 from polarsqps._utils import checks
 from polarsqps._utils.errors import ArgumentError, DataError, QPSError, StorageError
 from polarsqps.sources.duckdb.quoting import quote as quote
-from polarsqps.sources.duckdb.read_files import read_files
+from polarsqps.sources.duckdb.read_files import Opened, read_files
 
 _FILE = re.compile(r"\.(parquet|pq|csv|tsv)(\.gz|\.zst)?$", re.IGNORECASE)
 _QUERY = re.compile(
@@ -93,14 +93,10 @@ def _look_up(connection: Any, name: str) -> _Match | None:
     return None
 
 
-def relation_of(connection: Any, source: Any) -> tuple[Any, bool]:
-    """Open a relation, the name of a table or view, a query, or a pattern of files.
-
-    Returns:
-        The relation, and whether it gives its rows in the same order each time.
-    """
+def relation_of(connection: Any, source: Any) -> Opened:
+    """Open a relation, the name of a table or view, a query, or a pattern of files."""
     if isinstance(source, duckdb.DuckDBPyRelation):
-        return source, False
+        return Opened(source, repeats_order=False)
     if not isinstance(source, str | os.PathLike):
         raise ArgumentError(
             "on_duckdb takes the name of a table or view, a query, a relation or a pattern of "
@@ -108,14 +104,14 @@ def relation_of(connection: Any, source: Any) -> tuple[Any, bool]:
         )
     text = os.fspath(source)
     if isinstance(source, str) and (found := _look_up(connection, text)):
-        return connection.sql(f"SELECT * FROM {found.quoted}"), found.is_table
+        return Opened(connection.sql(f"SELECT * FROM {found.quoted}"), found.is_table)
     if isinstance(source, str) and _QUERY.match(text) and not os.path.exists(text):
         statements = connection.extract_statements(text)
         if [statement.type for statement in statements] != [duckdb.StatementType.SELECT]:
             raise ArgumentError("The query must be one SELECT. Run any other statements first.")
-        return connection.sql(text), False
+        return Opened(connection.sql(text), repeats_order=False)
     if (suffix := _FILE.search(text)) or (os.path.isdir(text) and not isinstance(source, str)):
         csv = suffix is not None and suffix[1].lower() in ("csv", "tsv")
-        return read_files(connection, text, csv), True
+        return read_files(connection, text, csv)
     known = [entry.name.table for entry in catalogue(connection)]
     raise DataError(f"The database has no table or view {text!r}. {checks.nearest(text, known)}")

@@ -33,7 +33,8 @@ class DuckDBTable(Table):
         require_connection(connection)
         self.connection, self.source, self.session = connection, source, session_of(connection)
         with self.session.turn(), translated("open the table"):
-            self.relation, self.repeats_order = relation_of(connection, source)
+            self._opened = relation_of(connection, source)
+            self.relation, self.repeats_order = self._opened.relation, self._opened.repeats_order
             names = self.relation.columns
             if len({name.lower() for name in names}) < len(names):
                 raise DataError("The query gives two columns one name. Rename one with AS.")
@@ -74,6 +75,9 @@ class DuckDBTable(Table):
 
     def input_stats(self, plan: Plan) -> InputStats:
         """The first rows say what each input holds, and DuckDB works out the rest."""
+        for name, fault in self._opened.not_numbers.items():
+            if name in plan.model.inputs and name not in plan.options.discrete:
+                raise DataError(f"{fault} If the column holds labels, pass discrete=[{name!r}].")
         with self.session.turn(), translated("read the table"):
             if plan.options.id is None:
                 self.require_order()
