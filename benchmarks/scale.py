@@ -1,8 +1,9 @@
 """Time and peak memory of `iv` over Parquet files, each run in a process of its own.
 
-python benchmarks/scale.py FOLDER [MILLIONS]
+python benchmarks/scale.py FOLDER [MILLIONS [DELTA]]
 
-It writes about 30 bytes a row to FOLDER, and runs on a tenth of the rows and on all of them.
+It writes about 30 bytes a row to FOLDER, and runs on a tenth of the rows and on all of them. A
+DELTA of None runs the recentred estimator.
 """
 
 from __future__ import annotations
@@ -31,7 +32,7 @@ def write(folder: Path, rows: int) -> None:
             frame.write_parquet(path, compression="lz4")
 
 
-def run(route: str, kind: str, folder: Path) -> tuple[float, float, int]:
+def run(route: str, kind: str, folder: Path, delta: str) -> tuple[float, float, int]:
     """Seconds, peak megabytes and rows used."""
     pattern, began = str(folder / "*.parquet"), time.perf_counter()
     if route == "polars":
@@ -41,12 +42,12 @@ def run(route: str, kind: str, folder: Path) -> tuple[float, float, int]:
 
         table = pq.on_duckdb(duckdb.connect(), pattern)
     terms = "rule" if kind == "deterministic" else "[d ~ z]"
-    fit = table.iv(f"y ~ {terms} | qps(MODELS[kind], delta=0.05, progress=False)")
+    fit = table.iv(f"y ~ {terms} | qps(MODELS[kind], delta={delta}, progress=False)")
     peak = re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]
     return time.perf_counter() - began, int(peak) * 1024 / 1e6, fit.nobs
 
 
-def main(folder: Path, millions: int) -> None:
+def main(folder: Path, millions: int, delta: str) -> None:
     sizes = [millions * 100_000, millions * 1_000_000]
     for rows in sizes:
         write(folder / str(rows), rows)
@@ -55,10 +56,13 @@ def main(folder: Path, millions: int) -> None:
             cells = []
             for rows in sizes:
                 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    seconds, peak, used = pool.submit(run, route, kind, folder / str(rows)).result()
+                    job = pool.submit(run, route, kind, folder / str(rows), delta)
+                    seconds, peak, used = job.result()
                 cells.append(f"{seconds:.1f} s, {peak:.0f} MB")
             print(f"| {route} | {kind} | {used / rows:.0%} |", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 100)
+    main(
+        Path(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 100, (sys.argv[3:] or ["0.05"])[0]
+    )

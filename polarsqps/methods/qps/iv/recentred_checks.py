@@ -23,7 +23,6 @@ from polarsqps.methods.qps.recentred.contrasts import PartValues, column_study
 from polarsqps.methods.qps.recentred.estimate import LEAST_P_VALUE, Experiment, RecentredEstimate
 from polarsqps.methods.qps.recentred.instrument import Instrument
 from polarsqps.methods.qps.recentred.regression import (
-    InstrumentedRows,
     InstrumentFit,
     few_rows_warnings,
     fit_instrument,
@@ -48,7 +47,7 @@ def diagnose_recentred(
     fit, z = found.headline, replay.recommendation
     assert z is not None
     means = setup.scorer.simulator.layout.means
-    sums = fit.passes.total(partial(_population_sums, fit.instrument, means))
+    sums = fit.rows.total(partial(_population_sums, fit.instrument, means))
     warnings = [
         *replay.warnings(),
         *setup.warnings,
@@ -89,16 +88,12 @@ def _manipulation_warnings(record: FitRecord) -> list[str]:
     ]
 
 
-def _population_sums(
-    instrument: Instrument, means: Mapping[str, float], found: InstrumentedRows
-) -> Floats:
+def _population_sums(instrument: Instrument, means: Mapping[str, float], rows: StudyRows) -> Floats:
     """(inputs, 2, 4): the sums of γ and of the weight times 1, d, x and d x, where x is known."""
-    rows, design = found.rows, found.design
-    assert design.weights is not None
-    gamma = instrument.gamma(rows.source.scores, rows.z)
+    scores, d = rows.source.scores, rows.design.endogenous.values[:, 0]
+    factors = np.array([instrument.gamma(scores, rows.z), instrument.weights(scores)])
     if rows.design.weights is not None:
-        gamma *= rows.design.weights
-    factors, d = np.array([gamma, design.weights]), rows.design.endogenous.values[:, 0]
+        factors *= rows.design.weights
     sums = np.zeros((len(means), 2, 4))
     for target, (name, mean) in zip(sums, means.items(), strict=True):
         x = floats(rows.source.columns[name]) - mean
@@ -155,11 +150,11 @@ def _plot_rows(
 ) -> PlotRows:
     stride = 1 + fit.outline.rows // most
 
-    def thinned(found: InstrumentedRows) -> tuple[pl.DataFrame, pl.Series]:
-        some = {name: values[::stride].copy() for name, values in columns(found.rows).items()}
-        return pl.DataFrame(some), pl.Series(found.rows.z[::stride].copy())
+    def thinned(rows: StudyRows) -> tuple[pl.DataFrame, pl.Series]:
+        some = {name: values[::stride].copy() for name, values in columns(rows).items()}
+        return pl.DataFrame(some), pl.Series(rows.z[::stride].copy())
 
-    frames, sides = zip(*fit.passes.map(thinned), strict=True)
+    frames, sides = zip(*fit.rows.map(thinned), strict=True)
     return PlotRows(pl.concat(frames), pl.concat(sides))
 
 

@@ -50,6 +50,7 @@ class InstrumentFit:
     """A solved regression, which can give its covariance and its residuals."""
 
     instrument: Instrument
+    rows: Passes[StudyRows]  # for work that needs none of our controls, which are slow to make
     passes: Passes[InstrumentedRows]
     partial_out: Callable[[StudyRows], InstrumentedRows]  # gives a piece of `passes`
     solution: TwoStageFit
@@ -86,7 +87,8 @@ class InstrumentFit:
 def fit_instrument(study: Study, instrument: Instrument) -> InstrumentFit:
     """One pass finds how to partial out our controls, and another solves for the coefficients."""
     instrumented = partial(_instrumented, instrument, study.controls)
-    passes = study.read(instrument).then(lambda rows: [instrumented(rows)])
+    study_rows = study.read(instrument)
+    passes = study_rows.then(lambda rows: [instrumented(rows)])
     summary = None
     for more in passes.map(_Summary.of):
         summary = more if summary is None else summary.merge(more)
@@ -99,6 +101,7 @@ def fit_instrument(study: Study, instrument: Instrument) -> InstrumentFit:
     outline, _ = prepare(moments.outline, groups=[], saturate=False)
     return InstrumentFit(
         instrument=instrument,
+        rows=study_rows,
         passes=passes,
         partial_out=lambda rows: _partialled(partialling, instrumented(rows)),
         solution=solve(moments, outline),
