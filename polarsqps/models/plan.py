@@ -12,6 +12,7 @@ import polars as pl
 from polarsqps._utils import checks
 from polarsqps._utils.errors import ArgumentError
 from polarsqps.models.resolve import resolve
+from polarsqps.models.sql import SQL
 from polarsqps.simulation import keys
 from polarsqps.simulation.balls import Balls
 from polarsqps.simulation.input_stats import InputStats
@@ -52,6 +53,11 @@ class Plan:
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker is sent the model as the user passed it, and makes its own plan."""
         return Plan.make, (self.passed, self.options, self.schema)
+
+    @property
+    def is_written_rule(self) -> bool:
+        """Whether the model is a polars expression or SQL, and so costs little to call."""
+        return isinstance(self.passed, pl.Expr | SQL)
 
     @property
     def columns(self) -> list[str]:

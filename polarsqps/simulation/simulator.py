@@ -60,7 +60,13 @@ class Simulator:
         """The model's answer for each row as it is."""
         answers = np.empty(batch.height)
         for balls, rows in self.blocks(batch, None, 1):
-            loop.settle(self.evaluator, balls, np.arange(len(balls)), answers[rows])
+            answers[rows] = self.answers_at(balls)
+        return answers
+
+    def answers_at(self, balls: Balls) -> Floats:
+        """The model's answer at the centre of each ball."""
+        answers = np.empty(len(balls))
+        loop.settle(self.evaluator, balls, np.arange(len(balls)), answers)
         return answers
 
     def blocks(

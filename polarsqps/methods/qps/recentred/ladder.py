@@ -18,7 +18,6 @@ from polarsqps.methods.qps.recentred.ball_windows import WINDOW_RUNGS, BallBound
 from polarsqps.methods.qps.recentred.boundary import AnswerScorer, Boundary
 from polarsqps.methods.qps.recentred.controls import NumericInput
 from polarsqps.models.plan import Plan
-from polarsqps.models.sql import SQL
 from polarsqps.simulation import keys, loop
 from polarsqps.simulation.balls import Balls
 from polarsqps.simulation.input_stats import InputStats
@@ -79,17 +78,19 @@ class LadderScorer(AnswerScorer):
         self.score_sets = tuple(name for ladder in self._ladders for name in ladder.names)
         self.nearness_sets = self.score_sets
         self.draws = plan.options.draws if plan.options.draws_given else self._affordable(sample)
-        self.first_batch = 1 << 15 if isinstance(plan.passed, pl.Expr | SQL) else 1 << 12
+        self.first_batch = 1 << 15 if plan.is_written_rule else 1 << 12
 
     def _affordable(self, sample: pl.DataFrame) -> int:
         """The draws that the budget allows, given how far down the ladder a few rows go."""
         most = MOST_DRAWS_FOR_FEW if len(self._axes) <= FEW_INPUTS else MOST_DRAWS
-        if isinstance(self._plan.passed, pl.Expr | SQL):  # a written rule costs little to call
+        if self._plan.is_written_rule:
             return most
         rows = sample.head(max(8, min(PILOT_ROWS, self._stats.rows // 24)))
         ladder = max(self._ladders, key=lambda ladder: ladder.top)
         balls, _ = next(self.simulator.blocks(rows, np.arange(rows.height)))
-        gaps = self._gaps(balls.on_ranks(self._axes), self._answers(balls), ladder, PILOT_DRAWS)
+        gaps = self._gaps(
+            balls.on_ranks(self._axes), self.simulator.answers_at(balls), ladder, PILOT_DRAWS
+        )
         shares = np.where(np.arange(1, ladder.rungs) < WINDOW_RUNGS, 1, SHARE_BELOW)
         costs = 1 + shares @ (gaps[:-1] != 0)
         cost = costs.mean() + costs.std() / math.sqrt(len(costs)) + shares.sum() / AUDIT
@@ -99,7 +100,7 @@ class LadderScorer(AnswerScorer):
         assert self.draws is not None
         scores = {name: np.empty(batch.height) for name in (OWN_ANSWER, *self.score_sets)}
         for balls, rows in self.simulator.blocks(batch, positions):
-            scores[OWN_ANSWER][rows] = answers = self._answers(balls)
+            scores[OWN_ANSWER][rows] = answers = self.simulator.answers_at(balls)
             ranked = balls.on_ranks(self._axes)
             for ladder in self._ladders:
                 gaps = self._gaps(ranked, answers, ladder, self.draws)
@@ -107,11 +108,6 @@ class LadderScorer(AnswerScorer):
                     scores[name][rows] = gap
             progress.advance(len(balls))
         return scores
-
-    def _answers(self, balls: Balls) -> Floats:
-        answers = np.empty(len(balls))
-        loop.settle(self.simulator.evaluator, balls, np.arange(len(balls)), answers)
-        return answers
 
     def _gaps(self, balls: Balls, answers: Floats, ladder: Ladder, draws: int) -> Floats:
         """(rungs, rows), from the widest rung down.

@@ -20,7 +20,6 @@ from polarsqps.methods.qps.recentred.sample import exact_maps, random_sample
 from polarsqps.models.function import FunctionModel
 from polarsqps.models.plan import Plan
 from polarsqps.models.policy import Policy
-from polarsqps.models.sql import SQL
 from polarsqps.simulation.column_stats import FEW
 from polarsqps.simulation.input_stats import InputStats
 from polarsqps.simulation.layout import lay_out
@@ -133,7 +132,7 @@ def _read_by_a_rule(plan: Plan, free: Mapping[str, Marginal]) -> Mapping[str, Ma
     if isinstance(plan.passed, Policy):
         read = plan.passed.rule.meta.root_names()
         return {name: marginal for name, marginal in free.items() if name in read}
-    written = isinstance(plan.passed, pl.Expr | SQL) or isinstance(plan.model, FunctionModel)
+    written = plan.is_written_rule or isinstance(plan.model, FunctionModel)
     return free if written else {}
 
 
