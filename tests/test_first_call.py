@@ -1,65 +1,39 @@
-"""A small first call imports no heavy library that it does not need, and so compiles nothing."""
+"""A small first call of any method compiles nothing, and loads no kernel from the cache."""
 
 import subprocess
 import sys
 
-import pytest
+CALLS = """
+import polars as pl, polarsqps as pq
 
-HEAVY = {
-    "duckdb",
-    "formulaic",
-    "linearmodels",
-    "numba",
-    "pandas",
-    "pyarrow",
-    "scipy.linalg",
-    "scipy.sparse",
-    "scipy.special",
-    "scipy.stats",
-    "statsmodels",
-    "tqdm",
-}
-START = """
-import sys, polars as pl, polarsqps as pq
 study = pq.datasets.eligibility(10_000)
-frame, rule = study.frame, study.model
-"""
-# Each group of calls, and the heavy libraries that it may import.
-CALLS = {
-    "with a delta": (
-        """
+frame, rule, cutoff = study.frame, study.model, pl.col("need") >= 45
 print(frame.qps.simulate(rule, 0.1))
 print(frame.qps.iv("y ~ need + [d ~ z] | qps(rule, delta=0.1)"))
 print(frame.lazy().qps.iv("y ~ z | qps(rule, delta=[0.05, 0.1])").tidy())
-""",
-        set(),
-    ),
-    "with no delta": (
-        """
 print(frame.qps.iv("y ~ [d ~ z] | qps(rule)"))
-cutoff = pl.col("need") >= 45
 print(frame.with_columns(z=cutoff).qps.iv("y ~ z | qps(cutoff)"))
-""",
-        {"scipy.special"},
-    ),
-    "thresholds and lee_bounds": (
-        """
 study = pq.datasets.bertanha()
 print(study.frame.qps.thresholds("y ~ x", study.schedule))
 print(pq.datasets.lee_liu().frame.qps.lee_bounds("y ~ d"))
-""",
-        {"scipy.special"},
-    ),
-    "matching_points": (
-        """print(pq.datasets.feng().frame.qps.matching_points("y ~ [d ~ z] | x", at=0))""",
-        {"scipy.linalg", "scipy.sparse", "scipy.special"},
-    ),
-}
+print(pq.datasets.feng().frame.qps.matching_points("y ~ [d ~ z] | x", at=0))
+"""
+# numba takes this lock both to compile a function and to load it from the cache.
+SCRIPT = f"""
+from numba.core import event
+from polarsqps._utils.compiled import allowance
+
+with event.install_recorder("numba:compiler_lock") as small:
+    exec({CALLS!r})
+allowance.nanoseconds = 0
+with event.install_recorder("numba:compiler_lock") as large:
+    frame.qps.simulate(rule, 0.1)
+print(len(small.buffer), len(large.buffer))
+"""
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_a_first_call_imports_only_what_it_needs(name):
-    calls, needed = CALLS[name]
-    code = f"{START}{calls}\nprint(*sys.modules)"
-    output = subprocess.check_output([sys.executable, "-X", "utf8", "-c", code], encoding="utf-8")
-    assert HEAVY & set(output.splitlines()[-1].split()) <= needed
+def test_small_jobs_compile_nothing():
+    output = subprocess.check_output([sys.executable, "-X", "utf8", "-c", SCRIPT], encoding="utf-8")
+    within_allowance, past_allowance = map(int, output.splitlines()[-1].split())
+    assert within_allowance == 0
+    assert past_allowance > 0
