@@ -14,7 +14,7 @@ import polars as pl
 import pyfixest
 from speed import best_seconds
 
-from polarsqps.stats.absorb import absorb
+from polarsqps.stats.regression.absorb import absorb
 
 
 def designs(rng: np.random.Generator) -> Iterator[tuple[str, list[Any]]]:

@@ -21,7 +21,7 @@ from polarsqps.formula.factors import Reference
 from polarsqps.formula.lineage import column_lineage, term_lineage
 from polarsqps.formula.parse import Specification
 from polarsqps.formula.terms import Term, columns_of_terms
-from polarsqps.stats.design import Block, Design, Lineage
+from polarsqps.stats.regression.design import Block, Design, Lineage
 
 if TYPE_CHECKING:
     import pandas as pd

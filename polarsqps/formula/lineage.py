@@ -8,7 +8,7 @@ import polars as pl
 from polarsqps._utils.arrays import Floats
 from polarsqps.formula.factors import Vocabulary
 from polarsqps.formula.terms import Term
-from polarsqps.stats.design import Lineage
+from polarsqps.stats.regression.design import Lineage
 
 # The gap between 1 and the next number, in the types that are coarser than double precision.
 EPSILONS = {"Float32": 2.0**-23, "Float16": 2.0**-10}

@@ -1,1 +1,1 @@
-"""Least squares, covariances, Wald tests and smoothing kernels, on arrays."""
+"""Statistics on arrays, which know nothing of tables, models or any one method."""

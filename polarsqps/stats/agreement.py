@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.stats.wald import wald_test
+from polarsqps.stats.covariance.wald import wald_test
 
 BINS = 10
 # A bin enters the calibration test once its count of ones has this variance.

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from polarsqps.stats.absorb import absorb
+from polarsqps.stats.regression.absorb import absorb
 
 
 def coded(factors):

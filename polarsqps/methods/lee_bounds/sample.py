@@ -10,7 +10,7 @@ import numpy as np
 
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps.methods.lee_bounds.score_control import ScoreControl
-from polarsqps.stats.smoothing import EPANECHNIKOV, spread
+from polarsqps.stats.local.smoothing import EPANECHNIKOV, spread
 
 # The kernel has unit variance, so it reaches √5 bandwidths each way.
 REACH = 5**0.5

@@ -8,7 +8,7 @@ import numpy as np
 
 from polarsqps._utils.arrays import Floats
 from polarsqps.methods.matching_points.windows import CodedRows
-from polarsqps.stats.smoothing import spread
+from polarsqps.stats.local.smoothing import spread
 
 # The critical values at 0.1% of the Kolmogorov-Smirnov statistic and of a standard normal.
 KOLMOGOROV_LIMIT = 1.95

@@ -15,7 +15,7 @@ from polarsqps.methods.matching_points.inputs import MatchingData
 from polarsqps.methods.matching_points.points import FailedMatch, MatchObstacle
 from polarsqps.methods.matching_points.search import FEWEST_ROWS_OF_LEVEL
 from polarsqps.methods.matching_points.system import EquationSystem
-from polarsqps.stats.wald import ChiSquaredTest
+from polarsqps.stats.covariance.wald import ChiSquaredTest
 
 # The significance levels of the J-tests and the rank test, and of the instrument's relevance.
 TEST_SIZE = 0.05

@@ -13,7 +13,7 @@ from polarsqps.methods.matching_points.gmm import (
     whitening_matrix,
 )
 from polarsqps.methods.matching_points.system import EquationSystem
-from polarsqps.stats.wald import NO_TEST, ChiSquaredTest
+from polarsqps.stats.covariance.wald import NO_TEST, ChiSquaredTest
 
 
 @dataclass(frozen=True)

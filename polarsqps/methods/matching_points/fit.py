@@ -16,7 +16,7 @@ from polarsqps.methods.matching_points.points import ChainPoint, joint_j_test
 from polarsqps.methods.matching_points.search import MatchSearch
 from polarsqps.methods.matching_points.sieve import estimate_nonseparable
 from polarsqps.methods.matching_points.system import EquationSystem, build_system
-from polarsqps.stats.wald import NO_TEST, ChiSquaredTest
+from polarsqps.stats.covariance.wald import NO_TEST, ChiSquaredTest
 
 # Local constants stand while their bias is under this many standard errors, at which a 95% interval
 # still covers 92%.

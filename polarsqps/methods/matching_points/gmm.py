@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.stats.wald import NO_TEST, ChiSquaredTest, wald_test
+from polarsqps.stats.covariance.wald import NO_TEST, ChiSquaredTest, wald_test
 
 # Windows that nearly coincide leave some contrasts with almost no first-order noise. A test takes
 # their variance to be at least this share of what it would be if the windows were disjoint.

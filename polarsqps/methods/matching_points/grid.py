@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from polarsqps._utils.arrays import Flags, Floats
 from polarsqps.methods.matching_points.windows import CodedRows, LocalWindow
-from polarsqps.stats.smoothing import BIWEIGHT
+from polarsqps.stats.local.smoothing import BIWEIGHT
 
 # The number of nodes along each covariate, by the number of covariates.
 NODES_PER_AXIS = {1: 500, 2: 120, 3: 40, 4: 18}

@@ -21,7 +21,7 @@ from polarsqps.methods.matching_points.gmm import (
 from polarsqps.methods.matching_points.influence import Influence
 from polarsqps.methods.matching_points.points import ChainPoint, MatchLink, ResidualGap
 from polarsqps.methods.matching_points.windows import CodedRows, LocalWindow
-from polarsqps.stats.wald import ChiSquaredTest
+from polarsqps.stats.covariance.wald import ChiSquaredTest
 
 # A solution within this many bandwidths of a bound of the search counts as being on it.
 BOUNDARY_TOLERANCE = 0.01

@@ -14,7 +14,7 @@ import numpy as np
 from polarsqps._utils.arrays import Floats
 from polarsqps.methods.matching_points.gmm import j_test, whitened_j_test
 from polarsqps.methods.matching_points.influence import Influence
-from polarsqps.stats.wald import NO_TEST, ChiSquaredTest
+from polarsqps.stats.covariance.wald import NO_TEST, ChiSquaredTest
 
 
 class MatchLink(NamedTuple):

@@ -19,7 +19,7 @@ from polarsqps.methods.matching_points.summary import MatchingFacts, MatchingNam
 from polarsqps.report.labels import Labels
 from polarsqps.report.page import Page
 from polarsqps.report.result import Result
-from polarsqps.stats.inference import t_inference
+from polarsqps.stats.covariance.inference import t_inference
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -21,7 +21,7 @@ from polarsqps.methods.matching_points.influence import Influence
 from polarsqps.methods.matching_points.points import ChainPoint, MatchLink, chain_links
 from polarsqps.methods.matching_points.search import FEWEST_ROWS_OF_LEVEL, MatchSearch
 from polarsqps.methods.matching_points.windows import LocalWindow
-from polarsqps.stats.wald import ChiSquaredTest
+from polarsqps.stats.covariance.wald import ChiSquaredTest
 
 FEWEST_ROWS_FOR_EQUATION = 10
 

@@ -17,8 +17,8 @@ from polarsqps.methods.matching_points.plots import PropensityGaps
 from polarsqps.methods.matching_points.points import MatchLink, chain_links
 from polarsqps.methods.matching_points.search import MatchSearch
 from polarsqps.report.result import one_row
-from polarsqps.stats.inference import t_inference
-from polarsqps.stats.wald import ChiSquaredTest
+from polarsqps.stats.covariance.inference import t_inference
+from polarsqps.stats.covariance.wald import ChiSquaredTest
 
 
 def key_table(data: MatchingData, at: Floats, quantiles: Floats | None) -> pl.DataFrame:

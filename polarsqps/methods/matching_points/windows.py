@@ -10,7 +10,7 @@ import numpy as np
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps.methods.matching_points.influence import Influence
 from polarsqps.methods.matching_points.local_linear import LocalLinear
-from polarsqps.stats.smoothing import BIWEIGHT
+from polarsqps.stats.local.smoothing import BIWEIGHT
 
 # A local linear propensity score is kept above this share of the kernel mean, and so above zero.
 LEAST_PROPENSITY_SHARE = 0.1

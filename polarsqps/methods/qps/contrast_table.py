@@ -41,9 +41,9 @@ from polarsqps.sources.overlap import ScoreCounts
 from polarsqps.sources.request import KeptRows, RowRequest, ScoredRows
 from polarsqps.sources.scorers import OWN_ANSWER, ColumnScorer, SimulatedScorer
 from polarsqps.sources.table import Table
-from polarsqps.stats.covariance import Summands, covariance_of_sums
-from polarsqps.stats.definiteness import repaired_in_any_units
-from polarsqps.stats.wald import LEAST_EIGENVALUE
+from polarsqps.stats.covariance.definiteness import repaired_in_any_units
+from polarsqps.stats.covariance.sandwich import Summands, covariance_of_sums
+from polarsqps.stats.covariance.wald import LEAST_EIGENVALUE
 
 # Gives (columns, rows) for a part of the table.
 PartColumns = Callable[[ScoredRows], Floats]

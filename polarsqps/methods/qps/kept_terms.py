@@ -15,10 +15,10 @@ import numpy as np
 
 from polarsqps._utils import checks
 from polarsqps.methods.qps.prepare import has_constant_qps, treatment_positions
-from polarsqps.stats.collinearity import MeasuredColumns
-from polarsqps.stats.design import Design, Selection
-from polarsqps.stats.moments import Moments
-from polarsqps.stats.partialling import Scatter
+from polarsqps.stats.regression.collinearity import MeasuredColumns
+from polarsqps.stats.regression.design import Design, Selection
+from polarsqps.stats.regression.moments import Moments
+from polarsqps.stats.regression.partialling import Scatter
 
 
 @dataclass(frozen=True)

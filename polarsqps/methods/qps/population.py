@@ -20,7 +20,7 @@ from polarsqps.methods.qps.recommendation import Recommendation
 from polarsqps.simulation.column_stats import as_stored
 from polarsqps.simulation.layout import Layout
 from polarsqps.sources.request import KeptRows, ScoredRows
-from polarsqps.stats.covariance import Summands, variances_of_sums
+from polarsqps.stats.covariance.sandwich import Summands, variances_of_sums
 
 POPULATION_SCHEMA = pl.Schema(
     {

@@ -11,9 +11,9 @@ from polarsqps._utils import checks
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps._utils.errors import EstimationError
 from polarsqps.methods.qps.advice import for_more_rows
-from polarsqps.stats.collinearity import CollinearityError
-from polarsqps.stats.design import Block, Design
-from polarsqps.stats.small_sample import nested
+from polarsqps.stats.covariance.small_sample import nested
+from polarsqps.stats.regression.collinearity import CollinearityError
+from polarsqps.stats.regression.design import Block, Design
 
 # Scores that differ by less than this differ by rounding alone.
 SAME_QPS = 1e-12
@@ -119,7 +119,7 @@ def _absorbed(design: Design, groups: Indices) -> Design:
 
 def _within(block: Block, groups: Indices, weights: Floats | None) -> Block:
     """The block less the fixed effects. Its rounding stays, and is a greater share of the rest."""
-    from polarsqps.stats.absorb import absorb
+    from polarsqps.stats.regression.absorb import absorb
 
     values, lineage = absorb(block.values, groups, weights), list(block.lineage)
     for k, one in enumerate(block.lineage):

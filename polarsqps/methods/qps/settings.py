@@ -7,7 +7,7 @@ from typing import Any
 
 from polarsqps._utils import checks
 from polarsqps._utils.errors import ArgumentError
-from polarsqps.stats.covariance import COVARIANCES
+from polarsqps.stats.covariance.sandwich import COVARIANCES
 
 # With more kept rows, "auto" streams. linearmodels takes about 600 bytes a row for three terms.
 MOST_IN_MEMORY = 250_000

@@ -9,7 +9,7 @@ from polarsqps.methods.thresholds.jumps import ClusterInfluence, Jumps
 from polarsqps.methods.thresholds.local_fits import SideFit, net_of_covariates, side_fits
 from polarsqps.methods.thresholds.neighbours import NeighbourResiduals
 from polarsqps.methods.thresholds.rows import SortedRows
-from polarsqps.stats.smoothing import Kernel
+from polarsqps.stats.local.smoothing import Kernel
 
 
 def adjusted_jumps(

@@ -19,7 +19,7 @@ from polarsqps.methods.thresholds.policy import PolicyEffect
 from polarsqps.methods.thresholds.record import TERMS, AverageRecord, ThresholdsRecord
 from polarsqps.methods.thresholds.schedule import Schedule, finite_column
 from polarsqps.methods.thresholds.target_population import normalise_weights
-from polarsqps.stats.inference import normal_inference
+from polarsqps.stats.covariance.inference import normal_inference
 
 BANDWIDTH_COLUMNS = ("bandwidth", "bandwidth_dose_below", "bandwidth_dose_above")
 

@@ -13,7 +13,7 @@ from polarsqps._utils.arrays import Floats
 from polarsqps.methods.thresholds.first_step import SideMinimum, side_minimum
 from polarsqps.methods.thresholds.jumps import OUTCOME
 from polarsqps.methods.thresholds.rows import SortedRows
-from polarsqps.stats.smoothing import Kernel
+from polarsqps.stats.local.smoothing import Kernel
 
 # Their C_K, for kernels on [-1, 1].
 KERNEL_CONSTANTS = {"triangular": 3.4375, "uniform": 2.7019, "epanechnikov": 3.1999}

@@ -12,7 +12,7 @@ from polarsqps.methods.thresholds.fuzzy import FuzzyFit
 from polarsqps.methods.thresholds.jumps import DOSE, Jumps
 from polarsqps.methods.thresholds.rows import SortedRows
 from polarsqps.methods.thresholds.schedule import DOSES, Schedule
-from polarsqps.stats.wald import ChiSquaredTest
+from polarsqps.stats.covariance.wald import ChiSquaredTest
 
 WEAK_FIRST_STAGE_F = 10
 FEWEST_EFFECTIVE_CLUSTERS = 10

@@ -19,8 +19,8 @@ from polarsqps.methods.thresholds.jumps import Jumps
 from polarsqps.methods.thresholds.local_fits import covariate_slopes, side_fits
 from polarsqps.methods.thresholds.neighbours import NEIGHBOURS, NeighbourResiduals
 from polarsqps.methods.thresholds.rows import SortedRows
-from polarsqps.stats.linalg import cholesky_solve, polynomial
-from polarsqps.stats.smoothing import Kernel
+from polarsqps.stats.local.small_systems import cholesky_solve, polynomial
+from polarsqps.stats.local.smoothing import Kernel
 
 MAX_ORDER = 4  # of the polynomials in either step
 ROWS_PER_COVARIATE = 2  # that a window needs beyond what its sides do

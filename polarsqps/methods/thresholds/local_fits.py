@@ -12,7 +12,7 @@ import numpy as np
 
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps.methods.thresholds.rows import SortedRows
-from polarsqps.stats.smoothing import Kernel
+from polarsqps.stats.local.smoothing import Kernel
 
 # A combination of covariates with less than this share of its variance left is redundant.
 REDUNDANT = 1e-10

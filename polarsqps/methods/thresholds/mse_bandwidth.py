@@ -26,7 +26,7 @@ from polarsqps.methods.thresholds.local_fits import (
 )
 from polarsqps.methods.thresholds.neighbours import NeighbourResiduals
 from polarsqps.methods.thresholds.rows import SortedRows
-from polarsqps.stats.smoothing import Kernel, spread
+from polarsqps.stats.local.smoothing import Kernel, spread
 
 # Of the normal-reference bandwidth for a density, (8 √π ∫K² / (3 (∫u²K)²))^(1/5).
 PILOT_CONSTANTS = {"triangular": 2.576, "uniform": 1.843, "epanechnikov": 2.345}

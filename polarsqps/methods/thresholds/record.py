@@ -12,8 +12,8 @@ from polarsqps.methods.thresholds.fuzzy import FuzzyFit
 from polarsqps.methods.thresholds.jumps import Jumps
 from polarsqps.methods.thresholds.rows import SortedRows
 from polarsqps.methods.thresholds.schedule import Schedule
-from polarsqps.stats.inference import normal_inference
-from polarsqps.stats.smoothing import Kernel
+from polarsqps.stats.covariance.inference import normal_inference
+from polarsqps.stats.local.smoothing import Kernel
 
 # Every pair of fits or of effects in this package is in this order.
 TERMS = ("conventional", "bias_corrected")

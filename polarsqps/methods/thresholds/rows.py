@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polarsqps._utils.arrays import Floats, Indices
-from polarsqps.stats.smoothing import Kernel
+from polarsqps.stats.local.smoothing import Kernel
 
 
 @dataclass(frozen=True)

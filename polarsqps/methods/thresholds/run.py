@@ -32,8 +32,8 @@ from polarsqps.methods.thresholds.sample import ThresholdsSample, parse_formula,
 from polarsqps.methods.thresholds.schedule import read_schedule
 from polarsqps.report.result import one_row
 from polarsqps.sources.table import Table
-from polarsqps.stats.inference import normal_inference
-from polarsqps.stats.smoothing import EPANECHNIKOV, TRIANGULAR, UNIFORM
+from polarsqps.stats.covariance.inference import normal_inference
+from polarsqps.stats.local.smoothing import EPANECHNIKOV, TRIANGULAR, UNIFORM
 
 KERNELS = {kernel.name: kernel for kernel in (TRIANGULAR, UNIFORM, EPANECHNIKOV)}
 

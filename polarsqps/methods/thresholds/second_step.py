@@ -15,8 +15,8 @@ from polarsqps._utils.errors import EstimationError
 from polarsqps._utils.threads import ahead
 from polarsqps.methods.thresholds.jumps import ClusteredCovariance, JumpCovariance, Jumps
 from polarsqps.methods.thresholds.policy import PolicyEffect, PolicyPoints, TargetPolicy
-from polarsqps.stats.linalg import cholesky_solve, polynomial
-from polarsqps.stats.smoothing import Kernel
+from polarsqps.stats.local.small_systems import cholesky_solve, polynomial
+from polarsqps.stats.local.smoothing import Kernel
 
 SEARCH_BANDWIDTHS = 32
 SEARCH_POINTS = 2_000

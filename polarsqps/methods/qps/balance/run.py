@@ -20,8 +20,8 @@ from polarsqps.methods.qps.samples import NO_CONTROL
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.table import Table
-from polarsqps.stats.inference import normal_inference
-from polarsqps.stats.wald import LEAST_EIGENVALUE, NO_TEST, ChiSquaredTest, wald_test
+from polarsqps.stats.covariance.inference import normal_inference
+from polarsqps.stats.covariance.wald import LEAST_EIGENVALUE, NO_TEST, ChiSquaredTest, wald_test
 
 
 class _Differences(NamedTuple):

@@ -27,7 +27,7 @@ from polarsqps.simulation.options import read_options
 from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.scorers import OWN_ANSWER
 from polarsqps.sources.table import Table
-from polarsqps.stats.inference import normal_inference
+from polarsqps.stats.covariance.inference import normal_inference
 
 MOST_EXTRAPOLATED = 0.5
 

@@ -10,10 +10,14 @@ from polarsqps._utils.errors import ArgumentError, EngineError, EstimationError,
 from polarsqps.methods.qps.cluster_notes import repair_note, why_singular
 from polarsqps.methods.qps.iv.confidence_set import ConfidenceSet
 from polarsqps.methods.qps.iv.record import FitRecord
-from polarsqps.stats.anderson_rubin import anderson_rubin_set
-from polarsqps.stats.least_squares import all_at_once, solve
-from polarsqps.stats.moments import Moments
-from polarsqps.stats.wild_bootstrap import MOST_KEPT_CLUSTERS, ClusterScores, bootstrap_set
+from polarsqps.stats.regression.anderson_rubin import anderson_rubin_set
+from polarsqps.stats.regression.least_squares import all_at_once, solve
+from polarsqps.stats.regression.moments import Moments
+from polarsqps.stats.regression.wild_bootstrap import (
+    MOST_KEPT_CLUSTERS,
+    ClusterScores,
+    bootstrap_set,
+)
 
 MOST_DRAWS = 1_000_000
 

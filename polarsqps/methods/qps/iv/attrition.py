@@ -18,7 +18,7 @@ from polarsqps.methods.qps.contrasts import ContrastRows, Contrasts
 from polarsqps.methods.qps.iv.rows import FitRows, RowAccounting
 from polarsqps.methods.qps.recommendation import Recommendation
 from polarsqps.sources.request import KeptRows, ScoredRows
-from polarsqps.stats.wald import wald_test
+from polarsqps.stats.covariance.wald import wald_test
 
 LEAST_P_VALUE = 0.01
 # The delta to suggest for the bounds, if the fit has none of the paper's kind.

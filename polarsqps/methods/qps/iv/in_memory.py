@@ -16,12 +16,12 @@ from polarsqps.methods.qps.prepare import many_effects_notes, prepare
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.methods.qps.singletons import singletons
 from polarsqps.sources.request import KeptRows
-from polarsqps.stats.covariance import require_clusters
-from polarsqps.stats.design import Design
-from polarsqps.stats.estimates import Estimates, estimate
-from polarsqps.stats.least_squares import all_at_once, solve
-from polarsqps.stats.moments import Moments
-from polarsqps.stats.small_sample import SmallSample, counted_effects
+from polarsqps.stats.covariance.sandwich import require_clusters
+from polarsqps.stats.covariance.small_sample import SmallSample, counted_effects
+from polarsqps.stats.regression.design import Design
+from polarsqps.stats.regression.least_squares import all_at_once, solve
+from polarsqps.stats.regression.moments import Moments
+from polarsqps.stats.regression.standard_errors import Estimates, estimate
 
 
 def fit_in_memory(

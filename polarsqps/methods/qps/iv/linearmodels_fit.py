@@ -11,10 +11,10 @@ from linearmodels.iv.results import IVResults, OLSResults
 
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import EstimationError
-from polarsqps.stats.covariance import sandwich
-from polarsqps.stats.design import Block, Design
-from polarsqps.stats.least_squares import require_relevance
-from polarsqps.stats.orthonormal import orthonormal
+from polarsqps.stats.covariance.sandwich import sandwich
+from polarsqps.stats.regression.design import Block, Design
+from polarsqps.stats.regression.least_squares import require_relevance
+from polarsqps.stats.regression.orthonormal import orthonormal
 
 
 def fit_orthonormalised(design: Design, cov: str) -> tuple[Floats, Floats]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from polarsqps.methods.qps.cluster_notes import few_clusters_notes, no_error_notes, repair_note
 from polarsqps.methods.qps.iv.rows import Regression
-from polarsqps.stats.estimates import Estimates
+from polarsqps.stats.regression.standard_errors import Estimates
 
 
 def notes_of(regression: Regression) -> tuple[str, ...]:

@@ -23,8 +23,8 @@ from polarsqps.methods.qps.settings import Settings
 from polarsqps.methods.qps.specify import table_columns
 from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources.overlap import ScoreCounts
-from polarsqps.stats.design import Design
-from polarsqps.stats.estimates import Estimates
+from polarsqps.stats.regression.design import Design
+from polarsqps.stats.regression.standard_errors import Estimates
 
 # Rows that a result keeps for its plots.
 MOST_PLOTTED = 50_000

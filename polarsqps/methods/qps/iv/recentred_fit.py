@@ -34,8 +34,8 @@ from polarsqps.methods.qps.settings import Settings
 from polarsqps.sources.overlap import ScoreCounts
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
-from polarsqps.stats.collinearity import CollinearityError
-from polarsqps.stats.inference import t_inference
+from polarsqps.stats.covariance.inference import t_inference
+from polarsqps.stats.regression.collinearity import CollinearityError
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from polarsqps.methods.qps.settings import Settings
 from polarsqps.methods.qps.specify import table_columns
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
-from polarsqps.stats.design import Design
+from polarsqps.stats.regression.design import Design
 
 # A column that follows each row through the dropping of missing values. No table has this name.
 POSITION = "\0position"

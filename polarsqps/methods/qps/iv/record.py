@@ -14,8 +14,8 @@ from polarsqps.methods.qps.population import POPULATION_SCHEMA
 if TYPE_CHECKING:
     from polarsqps.methods.qps.recommendation import Recommendation
     from polarsqps.methods.qps.settings import Settings
-    from polarsqps.stats.design import Design
-    from polarsqps.stats.estimates import Estimates
+    from polarsqps.stats.regression.design import Design
+    from polarsqps.stats.regression.standard_errors import Estimates
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from polarsqps.methods.qps.prepare import qps_groups
 from polarsqps.methods.qps.recommendation import Recommendation
 from polarsqps.methods.qps.samples import QPSSample
 from polarsqps.sources.request import ScoredRows
-from polarsqps.stats.design import Design
-from polarsqps.stats.estimates import Estimates
+from polarsqps.stats.regression.design import Design
+from polarsqps.stats.regression.standard_errors import Estimates
 
 
 @dataclass

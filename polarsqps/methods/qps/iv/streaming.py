@@ -18,11 +18,11 @@ from polarsqps.methods.qps.kept_terms import kept_terms
 from polarsqps.methods.qps.prepare import prepare
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.sources.request import KeptRows, ScoredRows
-from polarsqps.stats.design import Design, Selection
-from polarsqps.stats.estimates import estimate
-from polarsqps.stats.least_squares import solve
-from polarsqps.stats.moments import Moments
-from polarsqps.stats.small_sample import SmallSample
+from polarsqps.stats.covariance.small_sample import SmallSample
+from polarsqps.stats.regression.design import Design, Selection
+from polarsqps.stats.regression.least_squares import solve
+from polarsqps.stats.regression.moments import Moments
+from polarsqps.stats.regression.standard_errors import estimate
 
 # Values in the design matrices that are worked on at once: few enough to stay in cache, or many
 # where formulaic must be called for each slice.

@@ -37,8 +37,8 @@ from polarsqps.simulation.quantiles import QuantileMap
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.scorers import OWN_ANSWER, ScoreSets
-from polarsqps.stats.covariance import Summands, covariance_of_sums
-from polarsqps.stats.least_squares import TwoStageFit
+from polarsqps.stats.covariance.sandwich import Summands, covariance_of_sums
+from polarsqps.stats.regression.least_squares import TwoStageFit
 
 WINDOW_RUNGS = 5
 # A window narrower than the widest is tried only if it holds so many rows.

@@ -47,8 +47,8 @@ from polarsqps.methods.qps.recentred.study import Study
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.scorers import ScoreSets
-from polarsqps.stats.covariance import Summands, covariance_of_sums
-from polarsqps.stats.least_squares import TwoStageFit
+from polarsqps.stats.covariance.sandwich import Summands, covariance_of_sums
+from polarsqps.stats.regression.least_squares import TwoStageFit
 
 SPREADS = 7.5
 # The ladder has four rungs to each halving of the bandwidth. A pilot window is six rungs up.

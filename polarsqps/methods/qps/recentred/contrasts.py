@@ -21,7 +21,7 @@ from polarsqps.methods.qps.settings import Settings
 from polarsqps.sources.overlap import KeepRule
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
-from polarsqps.stats.design import Block, Design
+from polarsqps.stats.regression.design import Block, Design
 
 
 class PartValues(NamedTuple):

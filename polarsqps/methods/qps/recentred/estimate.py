@@ -22,7 +22,7 @@ from polarsqps.sources.overlap import ScoreCounts
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import KeptRows, ScoredRows
 from polarsqps.sources.scorers import OWN_ANSWER
-from polarsqps.stats.wald import wald_test
+from polarsqps.stats.covariance.wald import wald_test
 
 # With no more kept rows than this, they and their controls are held in memory between passes.
 MOST_HELD = 250_000

@@ -17,7 +17,7 @@ from polarsqps.methods.qps.recentred.cutoff_windows import AT_ATOM, DISTANCE, JU
 from polarsqps.methods.qps.recentred.instrument import Window
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
-from polarsqps.stats.covariance import Summands, covariance_of_sums
+from polarsqps.stats.covariance.sandwich import Summands, covariance_of_sums
 
 # An input's range is cut into cells, with so many to the ball's radius and so many rows at least.
 CELLS_PER_RADIUS, CELL_ROWS = 32, 8

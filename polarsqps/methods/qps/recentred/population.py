@@ -19,7 +19,7 @@ from polarsqps.methods.qps.recentred.instrument import Instrument
 from polarsqps.methods.qps.recentred.regression import InstrumentFit
 from polarsqps.methods.qps.recentred.study import StudyRows
 from polarsqps.simulation.layout import Layout
-from polarsqps.stats.covariance import Summands, variances_of_sums
+from polarsqps.stats.covariance.sandwich import Summands, variances_of_sums
 
 
 def recentred_population(fit: InstrumentFit, layout: Layout) -> pl.DataFrame:

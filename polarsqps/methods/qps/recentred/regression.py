@@ -23,12 +23,12 @@ from polarsqps.methods.qps.recentred.instrument import Instrument
 from polarsqps.methods.qps.recentred.study import Study, StudyRows
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.sources.passes import Passes
-from polarsqps.stats.design import Design, Selection
-from polarsqps.stats.estimates import Estimates, estimate
-from polarsqps.stats.least_squares import TwoStageFit, solve
-from polarsqps.stats.moments import Moments
-from polarsqps.stats.partialling import Partialling, Scatter
-from polarsqps.stats.small_sample import SmallSample, counted_effects, nested
+from polarsqps.stats.covariance.small_sample import SmallSample, counted_effects, nested
+from polarsqps.stats.regression.design import Design, Selection
+from polarsqps.stats.regression.least_squares import TwoStageFit, solve
+from polarsqps.stats.regression.moments import Moments
+from polarsqps.stats.regression.partialling import Partialling, Scatter
+from polarsqps.stats.regression.standard_errors import Estimates, estimate
 
 # With fewer rows on either side of the recommendation, there is no estimate.
 LEAST_ROWS = 10
@@ -155,7 +155,7 @@ def _instrumented(
 def _absorbed(found: InstrumentedRows) -> InstrumentedRows:
     """Take the fixed effects out of every column, and allow for the rows that they use up."""
     rows, design = found.rows, found.design
-    from polarsqps.stats.absorb import absorb
+    from polarsqps.stats.regression.absorb import absorb
 
     assert design.weights is not None
     labels = [column.rank("dense").to_numpy() for column in rows.clusters]

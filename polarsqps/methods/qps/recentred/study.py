@@ -13,7 +13,7 @@ from polarsqps.methods.qps.recentred.instrument import Instrument
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
-from polarsqps.stats.design import Design
+from polarsqps.stats.regression.design import Design
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polarsqps as pq
-from polarsqps.stats.wild_bootstrap import cluster_weights
+from polarsqps.stats.regression.wild_bootstrap import cluster_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:The kept rows lie in only")
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 import polarsqps as pq
-from polarsqps.stats.collinearity import MeasuredColumns
-from polarsqps.stats.design import Block
+from polarsqps.stats.regression.collinearity import MeasuredColumns
+from polarsqps.stats.regression.design import Block
 
 RULE = pl.col("a") >= 0
 both_engines = pytest.mark.parametrize("engine", ["linearmodels", "streaming"])

@@ -16,7 +16,7 @@ row = pl.int_range(pl.len())
 def small_parts(monkeypatch, tmp_path):
     monkeypatch.setattr("polarsqps.sources.spill.PART_ROWS", 300)
     monkeypatch.setattr("polarsqps.sources.table.READ_ROWS", 700)
-    monkeypatch.setattr("polarsqps.stats.cluster_sums.MOST", 200)
+    monkeypatch.setattr("polarsqps.stats.covariance.cluster_sums.MOST", 200)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     yield
     assert list(tmp_path.iterdir()) == [], "temporary files were left"

@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from scipy.linalg import solve_triangular
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.stats import definiteness
-from polarsqps.stats.anderson_rubin import ReducedForm
-from polarsqps.stats.covariance import COVARIANCES, FittedRows, MomentConditions, sandwich
-from polarsqps.stats.design import Design
-from polarsqps.stats.inference import t_inference
-from polarsqps.stats.least_squares import EachDesign, Equation, TwoStageFit
-from polarsqps.stats.small_sample import Correction, SmallSample
-from polarsqps.stats.triangular import inverse_of_lower
-from polarsqps.stats.wald import LEAST_EIGENVALUE, ChiSquaredTest
-from polarsqps.stats.wild_bootstrap import ClusterScores, ScoreKeeper
+from polarsqps.stats.covariance import definiteness
+from polarsqps.stats.covariance.inference import t_inference
+from polarsqps.stats.covariance.sandwich import COVARIANCES, FittedRows, MomentConditions, sandwich
+from polarsqps.stats.covariance.small_sample import Correction, SmallSample
+from polarsqps.stats.covariance.wald import LEAST_EIGENVALUE, ChiSquaredTest
+from polarsqps.stats.regression.anderson_rubin import ReducedForm
+from polarsqps.stats.regression.design import Design
+from polarsqps.stats.regression.least_squares import EachDesign, Equation, TwoStageFit
+from polarsqps.stats.regression.wild_bootstrap import ClusterScores, ScoreKeeper
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,7 @@ class _Meats:
         excluded = self.fit.excluded
         basis, triangle = np.linalg.qr(equation.bread[excluded].T)
         unit = triangle.T * equation.deviation
-        to_standard = inverse_of_lower(unit)
+        to_standard = solve_triangular(unit, np.eye(len(unit)), lower=True)
         values = to_standard @ equation.coefficients[excluded]
         covariance = sandwich(basis.T, self._meat(equation)) / equation.deviation**2
         statistic = definiteness.wald_if_defined(values, covariance)

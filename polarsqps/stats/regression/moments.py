@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.stats.design import Block, Design, Selection
+from polarsqps.stats.regression.design import Block, Design, Selection
 
 # Values that are factored at a time. They stay in cache, and BLAS starts no threads for so few.
 SLAB = 4096

@@ -13,10 +13,12 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import eigvals
+from scipy.special import chdtri, fdtri
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.stats.definiteness import is_indefinite, repaired_in_any_units
-from polarsqps.stats.wald import wald_statistic
+from polarsqps.stats.covariance.definiteness import is_indefinite, repaired_in_any_units
+from polarsqps.stats.covariance.wald import wald_statistic
 
 
 @dataclass(frozen=True)
@@ -73,8 +75,6 @@ def anderson_rubin_set(
     form: ReducedForm, level: float, inflation: float = 1.0
 ) -> tuple[tuple[float, float], ...]:
     """The set's intervals in order. `inflation` multiplies the critical value."""
-    from scipy.special import chdtri, fdtri
-
     count = len(form.stage)
     quantile = chdtri(count, 1 - level) if form.df is None else count * fdtri(count, form.df, level)
     critical = quantile * inflation
@@ -116,8 +116,6 @@ def _crossings(form: ReducedForm, critical: float) -> list[float]:
     There c V(t) - g(t) g(t)' is singular. That is a quadratic eigenvalue problem, so no grid is
     needed and no end is missed.
     """
-    from scipy.linalg import eigvals
-
     g, h = form.residual, form.stage
     constant = critical * form.residual_covariance - np.outer(g, g)
     linear = -critical * form.mixed + np.outer(g, h) + np.outer(h, g)

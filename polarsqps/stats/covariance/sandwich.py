@@ -17,7 +17,7 @@ import polars as pl
 
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import EstimationError
-from polarsqps.stats.cluster_sums import ClusterSums, GroupTotals
+from polarsqps.stats.covariance.cluster_sums import ClusterSums, GroupTotals
 
 # With so few instruments and controls, one product for all equations beats one for each.
 NARROW = 8

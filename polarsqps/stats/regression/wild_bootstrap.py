@@ -19,8 +19,8 @@ import numpy as np
 import polars as pl
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.stats.design import Design
-from polarsqps.stats.least_squares import EachDesign, TwoStageFit
+from polarsqps.stats.regression.design import Design
+from polarsqps.stats.regression.least_squares import EachDesign, TwoStageFit
 
 RADEMACHER = np.array([-1.0, 1.0])
 # Random signs have too few patterns for so few clusters, which get Webb's six weights instead.

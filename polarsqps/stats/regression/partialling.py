@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.stats.triangular import inverse_of_lower
 
 # A control is left out if earlier ones leave less than this share of its variance.
 COLLINEAR = 1e-7
@@ -89,7 +89,7 @@ class Partialling:
         inverse = np.zeros((0, 0))
         if used:
             factor = np.linalg.cholesky(correlations[np.ix_(used, used)])
-            inverse = inverse_of_lower(np.asarray(factor, np.float64))
+            inverse = solve_triangular(factor, np.eye(len(used)), lower=True)
         slopes = lengths[columns, None] * correlations[np.ix_(columns, used)] @ inverse.T
         return cls(used, scatter.means[used], inverse / lengths[used], slopes)
 

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import qr_delete, solve_triangular
 
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import EstimationError
-from polarsqps.stats.design import Block
+from polarsqps.stats.regression.design import Block
 
 # A column is collinear with earlier ones if they leave less than this share of its spread,
 COLLINEAR = 1e-10
@@ -58,8 +59,6 @@ class MeasuredColumns:
             if (dependence := self._dependence(factor, kept[: at + 1])) is None:
                 at += 1
             else:
-                from scipy.linalg import qr_delete
-
                 found[kept.pop(at)] = dependence
                 _, factor = qr_delete(np.eye(len(factor)), factor, at, which="col")
         return {k: found[k] for k in order if k in found}
@@ -73,8 +72,6 @@ class MeasuredColumns:
             return None
         weights = np.ones(len(columns))
         if at:
-            from scipy.linalg import solve_triangular
-
             weights[:-1] = np.abs(solve_triangular(factor[:at, :at], factor[:at, at]))
         parts = weights * self.spreads[columns]
         involved = parts > INVOLVED * parts.max()

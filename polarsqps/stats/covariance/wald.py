@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from polarsqps._utils.arrays import Floats
 
@@ -21,8 +22,6 @@ class ChiSquaredTest(NamedTuple):
 
     @property
     def p_value(self) -> float:
-        from scipy.special import chdtrc
-
         return float(chdtrc(self.df, self.statistic)) if self.df else math.nan
 
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.stats.collinearity import MeasuredColumns
-from polarsqps.stats.design import Block
-from polarsqps.stats.triangular import solve_upper
+from polarsqps.stats.regression.collinearity import MeasuredColumns
+from polarsqps.stats.regression.design import Block
 
 
 class Orthonormal(NamedTuple):
@@ -44,5 +44,5 @@ def orthonormal(
     for dependence in columns.dependent(range(width)).values():
         raise dependence.error()
     scale = np.sqrt(rows)
-    transform = centring @ solve_upper(r, np.eye(width) * scale)
+    transform = centring @ solve_triangular(r, np.eye(width) * scale)
     return Orthonormal(q * (scale / root_weights), transform)

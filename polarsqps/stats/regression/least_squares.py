@@ -16,10 +16,10 @@ import polars as pl
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import EstimationError
-from polarsqps.stats.covariance import MomentConditions
-from polarsqps.stats.design import Block, Design
-from polarsqps.stats.moments import Moments
-from polarsqps.stats.orthonormal import orthonormal
+from polarsqps.stats.covariance.sandwich import MomentConditions
+from polarsqps.stats.regression.design import Block, Design
+from polarsqps.stats.regression.moments import Moments
+from polarsqps.stats.regression.orthonormal import orthonormal
 
 # The least correlation between treatments and instruments that is more than rounding.
 IRRELEVANT = 1e-7

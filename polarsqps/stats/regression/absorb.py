@@ -14,7 +14,7 @@ from scipy import sparse
 
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.errors import EstimationError
-from polarsqps.stats.elimination import Solver, approximate_inverse
+from polarsqps.stats.regression.elimination import Solver, approximate_inverse
 
 # Steps of conjugate gradients in the first attempt, which has no factorisation, and in the last.
 FIRST_STEPS, MAX_STEPS = 100, 100_000

@@ -6,9 +6,10 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.linalg import eigh
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.stats.wald import LEAST_EIGENVALUE
+from polarsqps.stats.covariance.wald import LEAST_EIGENVALUE
 
 # An estimate below this many errors, in a direction that has no variance, is zero but for rounding.
 NEGLIGIBLE = 1e-6
@@ -25,7 +26,7 @@ def is_indefinite(covariance: Floats, errors: Floats) -> bool:
 
 
 def is_positive_definite(standardised: Floats) -> bool:
-    """For a covariance in units in which each variance would ordinarily be about one."""
+    """Test a covariance that is in units in which each variance would ordinarily be about one."""
     eigenvalues = np.linalg.eigvalsh(standardised)
     return bool(eigenvalues[0] > _tolerance(eigenvalues))
 
@@ -35,8 +36,6 @@ def without_negative_eigenvalues(covariance: Floats) -> Floats:
 
     It lowers no variance. It depends on the estimates' units.
     """
-    from scipy.linalg import eigh
-
     # In this order, the QR algorithm keeps the digits of variances that are small beside others.
     order = np.argsort(-np.abs(np.diag(covariance)), kind="stable")
     eigenvalues, eigenvectors = eigh(covariance[np.ix_(order, order)], driver="ev")
@@ -45,7 +44,7 @@ def without_negative_eigenvalues(covariance: Floats) -> Floats:
 
 
 def repaired_in_any_units(covariance: Floats, errors: Floats) -> Floats:
-    """The same repair for estimates that share no unit. `errors` is as in `is_indefinite`."""
+    """Repair a covariance whose estimates share no unit. `errors` is as in `is_indefinite`."""
     units = _units(errors)
     return without_negative_eigenvalues(covariance / units) * units
 

@@ -1,0 +1,1 @@
+"""Smoothing kernels, local polynomials and the choice of their bandwidths."""
