@@ -222,7 +222,7 @@ class QPSNamespace(Estimators, Generic[Frame]):
         References:
             Narita and Yata (2021).
         """
-        from polarsqps.simulation.options import read_options
+        from polarsqps.simulation.inputs.options import read_options
         from polarsqps.sources.polars import simulate
 
         options = read_options(

@@ -11,7 +11,7 @@ import polars as pl
 
 from polarsqps._utils import checks, optional, pandas_frames
 from polarsqps.namespace import Estimators
-from polarsqps.simulation.options import read_keywords
+from polarsqps.simulation.inputs.options import read_keywords
 
 if TYPE_CHECKING:
     from polarsqps.sources.dask.table import DaskTable

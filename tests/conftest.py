@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, settings
 import polarsqps as pq
 from polarsqps._utils.compiled import allowance
 from polarsqps.models.plan import Plan
-from polarsqps.simulation.options import read_options
+from polarsqps.simulation.inputs.options import read_options
 from polarsqps.sources.polars import PolarsTable
 
 os.environ["MPLBACKEND"] = "agg"

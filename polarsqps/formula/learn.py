@@ -21,7 +21,7 @@ from polarsqps._utils.errors import EngineError
 from polarsqps.formula.data import require_few, uncomputable
 from polarsqps.formula.design import Designer
 from polarsqps.formula.factors import transforms
-from polarsqps.simulation.column_stats import ColumnStats
+from polarsqps.simulation.inputs.column_stats import ColumnStats
 
 if TYPE_CHECKING:
     import pandas as pd

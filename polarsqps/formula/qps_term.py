@@ -13,7 +13,7 @@ from typing import Any
 from polarsqps._utils import checks
 from polarsqps._utils.errors import FormulaError
 from polarsqps.formula.text import EXAMPLE, FormulaText
-from polarsqps.simulation.options import SimulationOptions, read_options
+from polarsqps.simulation.inputs.options import SimulationOptions, read_options
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 from polarsqps._utils import checks
 from polarsqps._utils.errors import ArgumentError
 from polarsqps._utils.labels import label_text, plain_label
-from polarsqps.simulation.response import MAX_ARMS
+from polarsqps.simulation.inputs.response import MAX_ARMS
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from polarsqps._utils.columns import floats
 from polarsqps._utils.errors import ModelError
 from polarsqps.models import own_answers
 from polarsqps.simulation.arm_answers import tally_arms
-from polarsqps.simulation.balls import Balls, Draws
+from polarsqps.simulation.draws.balls import Balls, Draws
 from polarsqps.simulation.protocol import Evaluator
 
 # A row on a cutoff may fall on either side of it in another type. That changes no score, so it is

@@ -16,7 +16,7 @@ from polarsqps.models.adapters.outputs import Output
 from polarsqps.models.adapters.recognise import recognise
 from polarsqps.models.function import Function, FunctionModel, lock_for
 from polarsqps.models.policy import Fitted
-from polarsqps.simulation.balls import Balls, Draws
+from polarsqps.simulation.draws.balls import Balls, Draws
 
 # The radius, in standard deviations, within which a change of answer is put down to rounding.
 ROUNDING_DELTA = 1e-6

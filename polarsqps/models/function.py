@@ -15,12 +15,12 @@ import polars as pl
 from polarsqps._utils import checks
 from polarsqps._utils.columns import with_types
 from polarsqps._utils.errors import ArgumentError
-from polarsqps.simulation.options import read_inputs
+from polarsqps.simulation.inputs.options import read_inputs
 from polarsqps.simulation.protocol import Evaluator, not_linear_error
 
 if TYPE_CHECKING:
-    from polarsqps.simulation.balls import Balls, Draws
-    from polarsqps.simulation.options import SimulationOptions
+    from polarsqps.simulation.draws.balls import Balls, Draws
+    from polarsqps.simulation.inputs.options import SimulationOptions
 
 
 @dataclass(frozen=True)

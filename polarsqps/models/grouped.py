@@ -12,9 +12,9 @@ from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.errors import ModelError
 from polarsqps._utils.labels import label_codes
-from polarsqps.simulation.balls import Balls, Draws
-from polarsqps.simulation.input_stats import TRIAL_ROWS
-from polarsqps.simulation.options import SimulationOptions, read_inputs
+from polarsqps.simulation.draws.balls import Balls, Draws
+from polarsqps.simulation.inputs.input_stats import TRIAL_ROWS
+from polarsqps.simulation.inputs.options import SimulationOptions, read_inputs
 from polarsqps.simulation.protocol import Evaluator, Model
 
 

@@ -12,7 +12,7 @@ from polarsqps._utils.arrays import Flags
 from polarsqps._utils.checks import holds_numbers
 from polarsqps._utils.columns import to_pandas
 from polarsqps.models.adapters.base import Predictor
-from polarsqps.simulation.balls import Balls
+from polarsqps.simulation.draws.balls import Balls
 
 # Numbers agree within this share of their size, which allows for sums in single precision.
 TOLERANCE = 1e-4

@@ -16,18 +16,18 @@ from polarsqps.models.algorithms import Arms, checked_arms
 from polarsqps.models.grouped import GroupedModel
 from polarsqps.models.policy import Policy
 from polarsqps.models.resolve import resolve, single_models
+from polarsqps.models.rules.sql.conventions import Database
 from polarsqps.models.sql import SQL
-from polarsqps.models.sql.conventions import Database
 from polarsqps.models.unwrap import unwrap, with_arms
-from polarsqps.simulation import keys
-from polarsqps.simulation.balls import Balls
 from polarsqps.simulation.between_days import BetweenDays
-from polarsqps.simulation.input_stats import InputStats
-from polarsqps.simulation.layout import lay_out
-from polarsqps.simulation.options import SimulationOptions
+from polarsqps.simulation.draws import keys
+from polarsqps.simulation.draws.balls import Balls
+from polarsqps.simulation.inputs.input_stats import InputStats
+from polarsqps.simulation.inputs.layout import lay_out
+from polarsqps.simulation.inputs.options import SimulationOptions
+from polarsqps.simulation.inputs.units import in_column_units, require_movable
 from polarsqps.simulation.protocol import Model
 from polarsqps.simulation.simulator import Simulator
-from polarsqps.simulation.units import in_column_units, require_movable
 
 # The radius at which a model is tried out, if no delta was given.
 TRIAL_DELTA = 0.1

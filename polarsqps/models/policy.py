@@ -10,7 +10,7 @@ import polars as pl
 
 from polarsqps._utils import checks
 from polarsqps._utils.errors import ArgumentError
-from polarsqps.simulation.options import read_inputs
+from polarsqps.simulation.inputs.options import read_inputs
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,16 +10,16 @@ import numpy as np
 import polars as pl
 
 from polarsqps._utils.arrays import Flags, Indices
-from polarsqps.models.estimates import Estimate
+from polarsqps.models.bounded_prediction import Estimate
 from polarsqps.models.fitted import FittedPrediction, PredictionSource
-from polarsqps.simulation import intervals
 from polarsqps.simulation.answers import as_column
-from polarsqps.simulation.balls import Balls, Draws
-from polarsqps.simulation.intervals import Value
+from polarsqps.simulation.draws.balls import Balls, Draws
+from polarsqps.simulation.screening import intervals
+from polarsqps.simulation.screening.intervals import Value
 
 if TYPE_CHECKING:
-    from polarsqps.simulation.linear import Linear
     from polarsqps.simulation.networks.bounded import BoundedModel
+    from polarsqps.simulation.screening.linear import Linear
     from polarsqps.simulation.trees.forest import Forest
 
 # Draws for each row of the sample on which a shortcut is compared with the model.

@@ -14,13 +14,13 @@ from polarsqps.models.algorithms import ByGroup
 from polarsqps.models.fitted import FittedPrediction, PredictionSource, as_prediction_source
 from polarsqps.models.function import FunctionModel
 from polarsqps.models.grouped import GroupedModel
-from polarsqps.models.polars.expression import SOLE_PREDICTION, ExpressionModel
 from polarsqps.models.policy import Fitted, Policy
+from polarsqps.models.rules.polars.expression import SOLE_PREDICTION, ExpressionModel
+from polarsqps.models.rules.sql.conventions import Database
 from polarsqps.models.sql import SQL
-from polarsqps.models.sql.conventions import Database
-from polarsqps.simulation.options import SimulationOptions
+from polarsqps.simulation.inputs.options import SimulationOptions
+from polarsqps.simulation.inputs.response import Response
 from polarsqps.simulation.protocol import Model
-from polarsqps.simulation.response import Response
 
 
 def resolve(
@@ -34,7 +34,7 @@ def resolve(
     if isinstance(model, pl.Expr):
         return ExpressionModel(model, {}, inputs, schema)
     if isinstance(model, SQL):
-        from polarsqps.models.sql.model import SQLModel  # it imports duckdb
+        from polarsqps.models.rules.sql.model import SQLModel  # it imports duckdb
 
         return SQLModel(model.text, inputs, schema, database)
     if isinstance(model, Policy):

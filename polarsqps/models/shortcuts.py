@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polarsqps._utils.errors import QPSError, warn
-from polarsqps.models.estimates import Estimate
+from polarsqps.models.bounded_prediction import Estimate
 from polarsqps.models.fitted import FittedPrediction
-from polarsqps.simulation.balls import Balls, Draws
-from polarsqps.simulation.linear import Linear
+from polarsqps.simulation.draws.balls import Balls, Draws
 from polarsqps.simulation.links import Link
 from polarsqps.simulation.networks.bounded import BoundedModel
 from polarsqps.simulation.networks.layers import Network
+from polarsqps.simulation.screening.linear import Linear
 from polarsqps.simulation.structure import Structure
 
 if TYPE_CHECKING:

@@ -15,9 +15,9 @@ from polarsqps._utils.quoting import literal, quote
 from polarsqps.models.algorithms import Arms, Dose
 from polarsqps.models.policy import Policy
 from polarsqps.models.sql import SQL
-from polarsqps.simulation.options import SimulationOptions
+from polarsqps.simulation.inputs.options import SimulationOptions
+from polarsqps.simulation.inputs.response import Response
 from polarsqps.simulation.protocol import not_linear_error
-from polarsqps.simulation.response import Response
 
 
 def unwrap(model: Any, options: SimulationOptions) -> tuple[Any, SimulationOptions]:
@@ -78,7 +78,7 @@ def _in_polars(parts: Mapping[str, Any]) -> Policy:
 
 
 def _in_sql(parts: Mapping[str, Any]) -> SQL:
-    from polarsqps.models.sql import syntax  # it imports duckdb
+    from polarsqps.models.rules.sql import syntax  # it imports duckdb
 
     fields = []
     for arm, one in parts.items():

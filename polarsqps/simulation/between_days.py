@@ -17,7 +17,7 @@ import numpy as np
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.columns import floats
 from polarsqps.simulation.answers import as_column
-from polarsqps.simulation.balls import Balls, Draws
+from polarsqps.simulation.draws.balls import Balls, Draws
 from polarsqps.simulation.protocol import Evaluator
 
 

@@ -15,7 +15,7 @@ import polars as pl
 
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.columns import floats
-from polarsqps.simulation.balls import Balls
+from polarsqps.simulation.draws.balls import Balls
 
 Encoder = Callable[[pl.Series], Floats]
 

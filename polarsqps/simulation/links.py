@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.simulation import intervals
-from polarsqps.simulation.intervals import Range, Truth, Value
+from polarsqps.simulation.screening import intervals
+from polarsqps.simulation.screening.intervals import Range, Truth, Value
 
 # The most by which a library's logistic or softmax function is taken to differ from ours, for
 # each unit of 1 + |value|.

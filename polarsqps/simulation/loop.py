@@ -14,7 +14,7 @@ from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.threads import ahead
 from polarsqps.simulation.answers import Tally, tally, tally_amounts
 from polarsqps.simulation.arm_answers import read_arms, tally_arms
-from polarsqps.simulation.balls import Balls, Draws
+from polarsqps.simulation.draws.balls import Balls, Draws
 from polarsqps.simulation.protocol import Evaluator
 
 # A ball's draws are summed in runs of this length. It is fixed, unlike the size of a batch, so

@@ -12,9 +12,9 @@ from polarsqps._utils.errors import ModelError
 
 if TYPE_CHECKING:
     from polarsqps._utils.arrays import Floats, Indices
-    from polarsqps.simulation.balls import Balls, Draws
-    from polarsqps.simulation.options import SimulationOptions
-    from polarsqps.simulation.screening import Outline
+    from polarsqps.simulation.draws.balls import Balls, Draws
+    from polarsqps.simulation.inputs.options import SimulationOptions
+    from polarsqps.simulation.screening.nodes import Outline
 
 # Values in one batch of draws: few enough to stay in cache, enough to hide the cost of a call.
 BATCH_VALUES = 1 << 18

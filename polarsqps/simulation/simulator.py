@@ -14,12 +14,13 @@ from polarsqps._utils.columns import take
 from polarsqps._utils.errors import warn
 from polarsqps._utils.memory import reuse_freed_arrays
 from polarsqps._utils.progress import Progress
-from polarsqps.simulation import keys, loop
-from polarsqps.simulation.balls import Balls
-from polarsqps.simulation.layout import Layout
-from polarsqps.simulation.options import SimulationOptions
+from polarsqps.simulation import loop
+from polarsqps.simulation.draws import keys
+from polarsqps.simulation.draws.balls import Balls
+from polarsqps.simulation.draws.quantiles import QuantileMap
+from polarsqps.simulation.inputs.layout import Layout
+from polarsqps.simulation.inputs.options import SimulationOptions
 from polarsqps.simulation.protocol import Evaluator
-from polarsqps.simulation.quantiles import QuantileMap
 from polarsqps.simulation.split_rule import SplitRule, Verdicts
 
 # The most rows, and values, that are screened at once.

@@ -20,17 +20,18 @@ import polars as pl
 
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps._utils.columns import floats, stretches
-from polarsqps.simulation import counting, intervals, loop, screening
+from polarsqps.simulation import loop
 from polarsqps.simulation.answers import tally
-from polarsqps.simulation.balls import Balls
-from polarsqps.simulation.counting import AND, OR, NearDraws, Planes
-from polarsqps.simulation.intervals import Range, Value
-from polarsqps.simulation.layout import Layout
-from polarsqps.simulation.linear_forms import LinearForm, linear_form
+from polarsqps.simulation.draws.balls import Balls
+from polarsqps.simulation.draws.quantiles import QuantileMap
+from polarsqps.simulation.inputs.layout import Layout
 from polarsqps.simulation.protocol import Evaluator
-from polarsqps.simulation.quantiles import QuantileMap
-from polarsqps.simulation.rank_tables import Line, Lines, Reach
-from polarsqps.simulation.screening import Node, Outline
+from polarsqps.simulation.screening import counting, intervals, nodes
+from polarsqps.simulation.screening.counting import AND, OR, NearDraws, Planes
+from polarsqps.simulation.screening.intervals import Range, Value
+from polarsqps.simulation.screening.linear_forms import LinearForm, linear_form
+from polarsqps.simulation.screening.nodes import Node, Outline
+from polarsqps.simulation.screening.rank_tables import Line, Lines, Reach
 
 # Rows that are settled at once: few enough to stay in cache, enough to hide the cost of a call.
 SETTLED_ROWS = 1 << 17
@@ -292,7 +293,7 @@ def _keys(node: Node) -> Iterator[Any]:
 
 
 def _bounded(condition: Node, leaves: Leaves) -> Verdicts:
-    truth = intervals.as_truth(screening.bound(condition, leaves))
+    truth = intervals.as_truth(nodes.bound(condition, leaves))
     return Verdicts(truth.yes, truth.no)
 
 

@@ -16,8 +16,8 @@ from polarsqps.models.plan import Plan
 from polarsqps.models.unwrap import with_arms
 from polarsqps.simulation import loop
 from polarsqps.simulation.arm_answers import names_its_arms
-from polarsqps.simulation.input_stats import InputStats
-from polarsqps.simulation.response import MAX_ARMS
+from polarsqps.simulation.inputs.input_stats import InputStats
+from polarsqps.simulation.inputs.response import MAX_ARMS
 from polarsqps.simulation.simulator import Simulator
 
 

@@ -11,8 +11,8 @@ import polars as pl
 
 from polarsqps._utils.errors import QPSError
 from polarsqps.models.plan import Plan
-from polarsqps.simulation.input_stats import InputStats
-from polarsqps.simulation.options import SimulationOptions
+from polarsqps.simulation.inputs.input_stats import InputStats
+from polarsqps.simulation.inputs.options import SimulationOptions
 from polarsqps.sources import lazy_frames, table
 from polarsqps.sources.table import Batches, Table, with_scores
 

@@ -16,10 +16,10 @@ from polarsqps._utils.columns import floats
 from polarsqps._utils.errors import DataError
 from polarsqps._utils.progress import Progress
 from polarsqps.models.plan import Plan
-from polarsqps.simulation.input_stats import InputStats
-from polarsqps.simulation.layout import Layout
-from polarsqps.simulation.options import SimulationOptions
-from polarsqps.simulation.screening import Outline
+from polarsqps.simulation.inputs.input_stats import InputStats
+from polarsqps.simulation.inputs.layout import Layout
+from polarsqps.simulation.inputs.options import SimulationOptions
+from polarsqps.simulation.screening.nodes import Outline
 from polarsqps.simulation.split_rule import Verdicts
 
 # Sets of scores by name, each with a value for every row of a batch and NaN for none.

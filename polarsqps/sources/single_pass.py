@@ -18,8 +18,8 @@ import polars as pl
 from polarsqps._utils.columns import take
 from polarsqps._utils.errors import QPSError, without_warnings
 from polarsqps.models.plan import Plan
-from polarsqps.simulation.input_stats import InputStats
-from polarsqps.simulation.layout import Layout
+from polarsqps.simulation.inputs.input_stats import InputStats
+from polarsqps.simulation.inputs.layout import Layout
 from polarsqps.simulation.split_rule import SplitRule
 from polarsqps.sources.polars import PolarsTable, blocks
 from polarsqps.sources.request import RowRequest, ScanTotals

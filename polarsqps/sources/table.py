@@ -15,8 +15,8 @@ from polarsqps._utils.errors import ArgumentError, DataError
 from polarsqps._utils.threads import ahead
 from polarsqps.models.algorithms import Arms, Dose
 from polarsqps.models.plan import Plan
-from polarsqps.simulation.input_stats import InputStats
-from polarsqps.simulation.options import SimulationOptions
+from polarsqps.simulation.inputs.input_stats import InputStats
+from polarsqps.simulation.inputs.options import SimulationOptions
 from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources import lazy_frames
 from polarsqps.sources.find_arms import with_arms_found

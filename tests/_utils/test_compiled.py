@@ -14,7 +14,7 @@ import polarsqps as pq
 from polarsqps._utils import compiled
 from polarsqps._utils.compiled import allowance, deferred_kernel, fma, kernel
 from polarsqps.methods.lee_bounds.plain import _quantiles
-from polarsqps.simulation import sampler
+from polarsqps.simulation.draws import sampler
 
 
 @kernel

@@ -14,7 +14,7 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LogisticRegression
 
 import polarsqps as pq
-from polarsqps.simulation.balls import Balls
+from polarsqps.simulation.draws.balls import Balls
 
 a, b = pl.col("a"), pl.col("b")
 LABELS = ["approve", "review", "decline"]

@@ -16,10 +16,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import polarsqps as pq
-from polarsqps.models.adapters.lightgbm import LightGBMAdapter
+from polarsqps.models.adapters.lightgbm.adapter import LightGBMAdapter
 from polarsqps.models.adapters.recorded_calls import RecordedCalls
 from polarsqps.models.fitted import FittedPrediction
-from polarsqps.simulation.balls import Draws
+from polarsqps.simulation.draws.balls import Draws
 
 NUMBERS = ["a", "b b"]
 score = pl.col("score")

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 import polarsqps as pq
-from polarsqps.simulation.options import read_options
+from polarsqps.simulation.inputs.options import read_options
 from polarsqps.sources.duckdb.screening import screening_sql
 from polarsqps.sources.polars import PolarsTable
 

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 import polarsqps as pq
 from polarsqps.methods.qps.recentred.marginals import Marginal
 from polarsqps.models.plan import Plan
-from polarsqps.models.polars.rule import PolarsRule
+from polarsqps.models.rules.polars.rule import PolarsRule
 from polarsqps.simulation import loop
-from polarsqps.simulation.options import read_options
+from polarsqps.simulation.inputs.options import read_options
 from polarsqps.sources.polars import PolarsTable
 
 pytestmark = pytest.mark.filterwarnings("ignore::polarsqps.QPSWarning")
@@ -165,7 +165,7 @@ def test_random_rules_get_their_engines_scores_among_normal_scores(rule, radius,
 
 
 def test_balls_with_more_draws_near_a_cutoff_than_there_is_room_for_go_to_the_engine():
-    with mock.patch("polarsqps.simulation.counting.TASK_VALUES", 100):
+    with mock.patch("polarsqps.simulation.screening.counting.TASK_VALUES", 100):
         assert_same_scores(pl.col("far").cast(pl.Float32) + a >= 1e6, 0.2, draws=64)
 
 

@@ -17,8 +17,8 @@ import polars as pl
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.columns import floats, normalise
 from polarsqps.methods.qps.recommendation import Recommendation
-from polarsqps.simulation.column_stats import as_stored
-from polarsqps.simulation.layout import Layout
+from polarsqps.simulation.inputs.column_stats import as_stored
+from polarsqps.simulation.inputs.layout import Layout
 from polarsqps.sources.request import KeptRows, ScoredRows
 from polarsqps.stats.covariance.sandwich import Summands, variances_of_sums
 

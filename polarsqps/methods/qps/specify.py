@@ -15,7 +15,7 @@ from polarsqps.formula.terms import Term
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.models.algorithms import Dose
 from polarsqps.models.plan import Plan
-from polarsqps.simulation.options import SimulationOptions
+from polarsqps.simulation.inputs.options import SimulationOptions
 from polarsqps.sources.table import Table
 
 

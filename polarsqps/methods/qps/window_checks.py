@@ -16,8 +16,8 @@ from polarsqps.methods.qps.recentred.marginals import Marginal
 from polarsqps.methods.qps.recentred.probes import MOST_PAIRED, cutoff_columns, read_by_a_rule
 from polarsqps.methods.qps.replay import Replay
 from polarsqps.methods.qps.samples import QPSSample
-from polarsqps.simulation.column_stats import as_stored
-from polarsqps.simulation.input_stats import COMPARED_ROWS
+from polarsqps.simulation.inputs.column_stats import as_stored
+from polarsqps.simulation.inputs.input_stats import COMPARED_ROWS
 from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources.request import KeptRows, ScoredRows
 from polarsqps.sources.scorers import SimulatedScorer

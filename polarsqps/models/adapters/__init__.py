@@ -1,1 +1,1 @@
-"""One file for each library whose fitted models can stand as the algorithm."""
+"""An adapter for each library whose fitted models can stand as the algorithm."""

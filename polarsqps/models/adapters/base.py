@@ -17,9 +17,9 @@ from polarsqps._utils.errors import DataError, ModelError
 from polarsqps.models.adapters.categories import Categories
 from polarsqps.models.adapters.outputs import Output, Wanted
 from polarsqps.models.adapters.recorded_calls import RecordedCalls
-from polarsqps.simulation.balls import Draws
+from polarsqps.simulation.draws.balls import Draws
 from polarsqps.simulation.features import Feature, Preprocessing
-from polarsqps.simulation.linear import Linear
+from polarsqps.simulation.screening.linear import Linear
 from polarsqps.simulation.structure import Structure
 
 # A "network" gives one number, which its owner may mean as a prediction or as a probability.

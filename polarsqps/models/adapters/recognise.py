@@ -12,13 +12,13 @@ from polarsqps.models.adapters.base import FeatureRequest, Predictor
 # The boosting libraries come first, since their wrappers are scikit-learn estimators too.
 # Each entry maps a library's package to the module and class of its adapter.
 _ADAPTERS = {
-    "lightgbm": ("lightgbm", "LightGBMAdapter"),
+    "lightgbm": ("lightgbm.adapter", "LightGBMAdapter"),
     "xgboost": ("xgboost", "XGBoostAdapter"),
-    "catboost": ("catboost", "CatBoostAdapter"),
-    "onnxruntime": ("onnx", "ONNXAdapter"),
-    "onnx": ("onnx", "ONNXAdapter"),
-    "torch": ("torch", "TorchAdapter"),
-    "sklearn": ("sklearn", "SklearnAdapter"),
+    "catboost": ("catboost.adapter", "CatBoostAdapter"),
+    "onnxruntime": ("onnx.adapter", "ONNXAdapter"),
+    "onnx": ("onnx.adapter", "ONNXAdapter"),
+    "torch": ("torch.adapter", "TorchAdapter"),
+    "sklearn": ("sklearn.adapter", "SklearnAdapter"),
 }
 
 

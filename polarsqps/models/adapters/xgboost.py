@@ -22,7 +22,7 @@ from polarsqps.models.adapters.base import (
 from polarsqps.models.adapters.categories import COMPUTED, Categories, UnknownCategoriesError
 from polarsqps.models.adapters.outputs import Output
 from polarsqps.simulation import links
-from polarsqps.simulation.balls import Draws
+from polarsqps.simulation.draws.balls import Draws
 from polarsqps.simulation.links import SINGLE_ERROR, Link
 from polarsqps.simulation.structure import Structure
 from polarsqps.simulation.trees import objectives

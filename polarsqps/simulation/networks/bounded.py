@@ -8,12 +8,12 @@ import numpy as np
 
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.threads import ahead
-from polarsqps.simulation.balls import Balls, Draws
+from polarsqps.simulation.draws.balls import Balls, Draws
 from polarsqps.simulation.features import DOUBLE_ROUNDING, Feature, Preprocessing
-from polarsqps.simulation.intervals import Value
-from polarsqps.simulation.layout import Layout
+from polarsqps.simulation.inputs.layout import Layout
 from polarsqps.simulation.networks.layers import Network
 from polarsqps.simulation.networks.planes import Inputs, Planes, planes
+from polarsqps.simulation.screening.intervals import Value
 from polarsqps.simulation.structure import Structure
 
 # The most values in one of the arrays that hold a number for each ball and neuron.

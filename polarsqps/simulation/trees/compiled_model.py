@@ -9,7 +9,7 @@ import numpy as np
 
 from polarsqps._utils.arrays import Floats
 from polarsqps.simulation.features import Preprocessing
-from polarsqps.simulation.layout import Layout
+from polarsqps.simulation.inputs.layout import Layout
 from polarsqps.simulation.structure import Structure
 from polarsqps.simulation.trees.ensemble import Ensemble
 from polarsqps.simulation.trees.pull_back import Slivers, pull_back

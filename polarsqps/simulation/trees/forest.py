@@ -9,10 +9,10 @@ import numpy as np
 
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.threads import ahead
-from polarsqps.simulation.balls import Balls, Draws
-from polarsqps.simulation.intervals import Value
-from polarsqps.simulation.layout import Layout
-from polarsqps.simulation.quantiles import QuantileMap
+from polarsqps.simulation.draws.balls import Balls, Draws
+from polarsqps.simulation.draws.quantiles import QuantileMap
+from polarsqps.simulation.inputs.layout import Layout
+from polarsqps.simulation.screening.intervals import Value
 from polarsqps.simulation.trees import kernels, leaf_sets, set_kernels
 from polarsqps.simulation.trees.compiled_model import CompiledModel
 from polarsqps.simulation.trees.leaf_sets import LeafSets

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polarsqps._utils.arrays import Flags, Floats, Indices
-from polarsqps.simulation.quantiles import QuantileMap
+from polarsqps.simulation.draws.quantiles import QuantileMap
 from polarsqps.simulation.trees.ensemble import Ensemble, Tree
 
 # The bits of a split's kind.

@@ -16,7 +16,7 @@ from numpy import uint32 as u32
 
 from polarsqps._utils.arrays import Flags, Floats, Indices, Keys, Singles
 from polarsqps._utils.compiled import inline, routine
-from polarsqps.simulation.sampler import LANES, repeats, unit_ball
+from polarsqps.simulation.draws.sampler import LANES, repeats, unit_ball
 from polarsqps.simulation.trees.vectors import MOST_WORDS, WORD, add_leaves
 
 # Draws that share one walk.

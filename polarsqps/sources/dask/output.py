@@ -16,7 +16,7 @@ import pyarrow.parquet
 
 from polarsqps._utils.errors import ArgumentError, StorageError
 from polarsqps.models.plan import Plan
-from polarsqps.simulation.options import SimulationOptions
+from polarsqps.simulation.inputs.options import SimulationOptions
 from polarsqps.sources import files, urls
 from polarsqps.sources.dask import tasks
 from polarsqps.sources.dask.fingerprint import fingerprint_of

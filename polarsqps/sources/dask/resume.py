@@ -19,7 +19,7 @@ from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.columns import floats
 from polarsqps._utils.errors import StorageError
 from polarsqps.models.plan import Plan
-from polarsqps.simulation.options import SimulationOptions
+from polarsqps.simulation.inputs.options import SimulationOptions
 from polarsqps.sources import files
 from polarsqps.sources.dask import tasks
 from polarsqps.sources.dask.table import run

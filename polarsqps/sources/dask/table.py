@@ -21,7 +21,7 @@ from polarsqps._utils import checks, pandas_frames
 from polarsqps._utils.arrays import Indices
 from polarsqps._utils.errors import ArgumentError, ModelError, warn
 from polarsqps.models.plan import Plan
-from polarsqps.simulation.input_stats import InputStats
+from polarsqps.simulation.inputs.input_stats import InputStats
 from polarsqps.sources import files, urls
 from polarsqps.sources.dask import tasks
 from polarsqps.sources.dask.tasks import Span

@@ -20,7 +20,7 @@ import pyarrow.parquet
 from polarsqps._utils import errors
 from polarsqps._utils.arrays import Indices
 from polarsqps._utils.progress import Progress
-from polarsqps.simulation.input_stats import InputStats
+from polarsqps.simulation.inputs.input_stats import InputStats
 from polarsqps.sources import files, urls
 from polarsqps.sources.polars import PolarsTable, blocks
 from polarsqps.sources.request import RowRequest, ScanTotals

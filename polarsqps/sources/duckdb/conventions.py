@@ -11,7 +11,7 @@ from typing import Any
 import duckdb
 
 from polarsqps._utils.quoting import literal, quote
-from polarsqps.models.sql import syntax
+from polarsqps.models.rules.sql import syntax
 
 # The settings that can change the value of an expression.
 _SETTINGS = (

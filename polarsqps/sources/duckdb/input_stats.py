@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from polarsqps._utils import checks
-from polarsqps.simulation.column_stats import FEW, ColumnStats, as_stored
-from polarsqps.simulation.input_stats import TRIAL_ROWS, InputStats
+from polarsqps.simulation.inputs.column_stats import FEW, ColumnStats, as_stored
+from polarsqps.simulation.inputs.input_stats import TRIAL_ROWS, InputStats
 from polarsqps.sources.duckdb.column_types import ColumnTypes
 from polarsqps.sources.duckdb.names import quote
 from polarsqps.sources.duckdb.screening import literal, number, ticks

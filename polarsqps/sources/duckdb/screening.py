@@ -14,9 +14,9 @@ import polars as pl
 
 from polarsqps._utils import temporal
 from polarsqps._utils.checks import holds_numbers
-from polarsqps.simulation.calendar import MOST_DAYS
-from polarsqps.simulation.layout import Layout
-from polarsqps.simulation.screening import Node, Outline
+from polarsqps.simulation.inputs.layout import Layout
+from polarsqps.simulation.screening.calendar import MOST_DAYS
+from polarsqps.simulation.screening.nodes import Node, Outline
 from polarsqps.sources.duckdb.names import quote
 
 # Rounding, as a share of the size of the terms: far more than any order of operations gives.

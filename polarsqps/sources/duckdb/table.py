@@ -11,15 +11,15 @@ import polars as pl
 from polarsqps._utils.columns import evenly_spaced
 from polarsqps._utils.errors import ArgumentError, DataError, ModelError
 from polarsqps.models.plan import Plan
-from polarsqps.models.polars.checks import tested_for_order
-from polarsqps.models.polars.syntax import POLARS_ERRORS, Syntax
 from polarsqps.models.policy import Policy
 from polarsqps.models.resolve import single_models
-from polarsqps.models.sql.conventions import Conventions
+from polarsqps.models.rules.polars.checks import tested_for_order
+from polarsqps.models.rules.polars.syntax import POLARS_ERRORS, Syntax
+from polarsqps.models.rules.sql.conventions import Conventions
 from polarsqps.models.unwrap import unwrap
-from polarsqps.simulation.input_stats import COMPARED_ROWS, InputStats
-from polarsqps.simulation.layout import held_inputs
-from polarsqps.simulation.options import SimulationOptions
+from polarsqps.simulation.inputs.input_stats import COMPARED_ROWS, InputStats
+from polarsqps.simulation.inputs.layout import held_inputs
+from polarsqps.simulation.inputs.options import SimulationOptions
 from polarsqps.sources import table
 from polarsqps.sources.duckdb import conventions
 from polarsqps.sources.duckdb.column_types import ColumnTypes

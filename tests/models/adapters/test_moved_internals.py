@@ -20,8 +20,8 @@ from sklearn.preprocessing import OneHotEncoder
 
 import polarsqps as pq
 from polarsqps._utils import compiled
-from polarsqps.models.adapters import sklearn as sklearn_adapter
-from polarsqps.models.adapters import sklearn_trees
+from polarsqps.models.adapters.sklearn import adapter as sklearn_adapter
+from polarsqps.models.adapters.sklearn import trees as sklearn_trees
 from polarsqps.simulation.trees import set_kernels
 
 PLAIN = "the model's own predict"

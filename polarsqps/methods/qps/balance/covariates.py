@@ -13,7 +13,7 @@ from polarsqps._utils.columns import floats
 from polarsqps._utils.errors import DataError
 from polarsqps.formula.terms import Term
 from polarsqps.methods.qps.contrast_table import ContrastTable
-from polarsqps.simulation.column_stats import ColumnStats
+from polarsqps.simulation.inputs.column_stats import ColumnStats
 from polarsqps.sources.request import ScoredRows
 
 MAX_LEVELS = 200

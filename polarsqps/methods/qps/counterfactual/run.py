@@ -23,7 +23,7 @@ from polarsqps.methods.qps.counterfactual.result import CounterfactualResult
 from polarsqps.methods.qps.recentred.contrasts import RecentredContrasts
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.simulation.answers import tally
-from polarsqps.simulation.options import read_options
+from polarsqps.simulation.inputs.options import read_options
 from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.scorers import OWN_ANSWER
 from polarsqps.sources.table import Table

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.simulation.response import Response
+from polarsqps.simulation.inputs.response import Response
 from polarsqps.sources.scorers import OWN_ANSWER, ScoreSets, named, of_arm
 
 # The name of the set that holds a dose's own amount.

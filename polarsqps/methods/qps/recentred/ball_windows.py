@@ -33,7 +33,7 @@ from polarsqps.methods.qps.recentred.regression import (
     fit_instrument,
 )
 from polarsqps.methods.qps.recentred.study import Study
-from polarsqps.simulation.quantiles import QuantileMap
+from polarsqps.simulation.draws.quantiles import QuantileMap
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.scorers import OWN_ANSWER, ScoreSets

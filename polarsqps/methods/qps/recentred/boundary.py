@@ -16,7 +16,7 @@ from polarsqps.methods.qps.recentred.answer_sets import ArmPair, answer_sets, pa
 from polarsqps.methods.qps.recentred.regression import InstrumentFit
 from polarsqps.methods.qps.recentred.study import Study
 from polarsqps.models.plan import Plan
-from polarsqps.simulation.input_stats import InputStats
+from polarsqps.simulation.inputs.input_stats import InputStats
 from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows

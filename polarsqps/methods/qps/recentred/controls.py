@@ -18,7 +18,7 @@ from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.columns import floats, normalise
 from polarsqps.methods.qps.recentred.marginals import Marginal
-from polarsqps.simulation.quantiles import QuantileMap
+from polarsqps.simulation.draws.quantiles import QuantileMap
 
 # Whole groups of controls are added while there are no more than so many, or one for so many rows.
 MOST_CONTROLS = 64

@@ -30,7 +30,7 @@ from polarsqps.methods.qps.recentred.cutoff_windows import (
 from polarsqps.methods.qps.recentred.marginals import Marginal
 from polarsqps.methods.qps.recentred.probes import Brackets, narrow_to_jumps, with_values
 from polarsqps.models.plan import Plan
-from polarsqps.simulation.input_stats import InputStats
+from polarsqps.simulation.inputs.input_stats import InputStats
 from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows

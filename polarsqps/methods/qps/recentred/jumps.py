@@ -24,7 +24,7 @@ from polarsqps.methods.qps.recentred.probes import (
     with_values,
 )
 from polarsqps.simulation import loop
-from polarsqps.simulation.balls import Balls, Draws
+from polarsqps.simulation.draws.balls import Balls, Draws
 from polarsqps.simulation.protocol import Evaluator
 from polarsqps.simulation.simulator import Simulator
 

@@ -21,10 +21,11 @@ from polarsqps.methods.qps.recentred.boundary import AnswerScorer, Boundary
 from polarsqps.methods.qps.recentred.controls import NumericInput
 from polarsqps.methods.qps.recentred.jumps import JumpsOnly
 from polarsqps.models.plan import Plan
-from polarsqps.simulation import keys, loop
-from polarsqps.simulation.balls import Balls
-from polarsqps.simulation.input_stats import InputStats
-from polarsqps.simulation.rank_tables import LEAST_RADIUS
+from polarsqps.simulation import loop
+from polarsqps.simulation.draws import keys
+from polarsqps.simulation.draws.balls import Balls
+from polarsqps.simulation.inputs.input_stats import InputStats
+from polarsqps.simulation.screening.rank_tables import LEAST_RADIUS
 from polarsqps.simulation.simulator import Simulator
 from polarsqps.simulation.split_rule import Verdicts
 from polarsqps.sources.passes import Passes

@@ -11,8 +11,8 @@ import polars as pl
 
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps._utils.columns import floats
-from polarsqps.simulation.column_stats import as_stored
-from polarsqps.simulation.quantiles import QuantileMap, last_knot_at_or_below
+from polarsqps.simulation.draws.quantiles import QuantileMap, last_knot_at_or_below
+from polarsqps.simulation.inputs.column_stats import as_stored
 
 # A value is a heap if it has at least so many rows, and so many times those of either neighbour.
 HEAP_ROWS, HEAP_RATIO = 8, 3

@@ -18,7 +18,7 @@ from polarsqps.methods.qps.population import population_table
 from polarsqps.methods.qps.recentred.instrument import Instrument
 from polarsqps.methods.qps.recentred.regression import InstrumentFit
 from polarsqps.methods.qps.recentred.study import StudyRows
-from polarsqps.simulation.layout import Layout
+from polarsqps.simulation.inputs.layout import Layout
 from polarsqps.stats.covariance.sandwich import Summands, variances_of_sums
 
 

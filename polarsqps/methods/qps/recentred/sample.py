@@ -11,8 +11,8 @@ import polars as pl
 from polarsqps._utils.arrays import Floats, Indices, Keys
 from polarsqps.methods.qps.recentred.marginals import KnotCounts, Marginal
 from polarsqps.models.plan import Plan
-from polarsqps.simulation.options import SimulationOptions
-from polarsqps.simulation.quantiles import QuantileMap
+from polarsqps.simulation.draws.quantiles import QuantileMap
+from polarsqps.simulation.inputs.options import SimulationOptions
 from polarsqps.simulation.simulator import row_keys_of
 from polarsqps.sources.table import Table
 

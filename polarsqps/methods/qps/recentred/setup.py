@@ -25,10 +25,10 @@ from polarsqps.methods.qps.recentred.probes import (
 )
 from polarsqps.methods.qps.recentred.sample import exact_maps, random_sample
 from polarsqps.models.plan import Plan
-from polarsqps.simulation.column_stats import FEW
-from polarsqps.simulation.input_stats import InputStats
-from polarsqps.simulation.layout import lay_out, spare_dates
-from polarsqps.simulation.quantiles import QuantileMap
+from polarsqps.simulation.draws.quantiles import QuantileMap
+from polarsqps.simulation.inputs.column_stats import FEW
+from polarsqps.simulation.inputs.input_stats import InputStats
+from polarsqps.simulation.inputs.layout import lay_out, spare_dates
 from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources.request import Monitor, RowRequest
 from polarsqps.sources.scorers import OWN_ANSWER

@@ -1,0 +1,1 @@
+"""The adapter for CatBoost, and the reader of its trees."""

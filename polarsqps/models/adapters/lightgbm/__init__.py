@@ -1,0 +1,1 @@
+"""The adapter for LightGBM, and the matching of its categories to columns."""

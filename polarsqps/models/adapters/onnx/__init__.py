@@ -1,0 +1,1 @@
+"""The adapter for ONNX Runtime, and the readers of ONNX graphs."""

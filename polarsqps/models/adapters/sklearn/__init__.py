@@ -1,0 +1,1 @@
+"""The adapter for scikit-learn, and the readers of its estimators and pipelines."""

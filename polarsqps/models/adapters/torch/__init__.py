@@ -1,0 +1,1 @@
+"""The adapter for PyTorch, and the reader of a module's layers."""

@@ -1,0 +1,1 @@
+"""Rules that the user writes out, as polars expressions or in SQL."""

@@ -1,0 +1,1 @@
+"""Which of a model's inputs move and on what scale, from the arguments and from the table."""
