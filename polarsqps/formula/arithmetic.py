@@ -1,4 +1,4 @@
-"""Which parts of a formula can be read as arithmetic, and the Python that computes them."""
+"""Find the parts of a formula that can be arithmetic, and write them as Python."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ class Arithmetic:
             added = [sign for sign in node.parts if sign.text == "+" and not is_constant(sign)]
             return len(added) <= 1 and all(map(self.is_one_variable, node.parts))
         if node.kind == "binary" and node.text in ("*", "/"):
-            operands = (part.kind == "group" or self.is_one_variable(part) for part in node.parts)
+            operands = (part.text == "(" or self.is_one_variable(part) for part in node.parts)
             return any(map(is_constant, node.parts)) and all(operands) and self.is_numeric(node)
         return self.is_numeric(node) and all(map(self.is_one_variable, node.parts))
 
@@ -63,7 +63,7 @@ class Arithmetic:
                 return self.text.word_for_name(node.text)
             case "code":
                 return f"({self.with_powers(node.text)})"
-            case "group" | "brackets":
+            case "group":
                 return f"({parts[0]})"
             case "sum":
                 return " ".join(parts).removeprefix("+")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import polars as pl
 
@@ -13,18 +13,7 @@ from polarsqps._utils.columns import floats, to_pandas
 from polarsqps._utils.errors import DataError, FormulaError
 from polarsqps.formula.factors import Reference
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 MAX_LEVELS = 2_000
-
-
-def formulaic_data(rows: pl.DataFrame, references: Mapping[str, Reference]) -> pd.DataFrame:
-    """Return a frame with a column for each placeholder word in `references`."""
-    import pandas as pd
-
-    columns = {word: _column(rows[r.column], r) for word, r in references.items()}
-    return pd.DataFrame(columns, copy=False)
 
 
 def refuse_spelled_numbers(rows: pl.DataFrame, references: Mapping[str, Reference]) -> None:
@@ -38,7 +27,7 @@ def refuse_spelled_numbers(rows: pl.DataFrame, references: Mapping[str, Referenc
                 raise checks.stored_as_text(column.name, advice)
 
 
-def _column(column: pl.Series, reference: Reference) -> Any:
+def formulaic_column(column: pl.Series, reference: Reference) -> Any:
     """Convert a column to floats, categories or plain values, as its use in the formula needs."""
     dtype, name = column.dtype, column.name
     numeric = checks.holds_numbers(dtype)

@@ -7,16 +7,17 @@ import builtins
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import polars as pl
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
 
 from polarsqps._utils import checks
 from polarsqps._utils.errors import FormulaError
 from polarsqps.formula.conditions import Conditions
 from polarsqps.formula.precision import NarrowCategories, is_narrow
 from polarsqps.formula.qps_term import unknown_name
-from polarsqps.formula.terms import Factor, Term
 from polarsqps.formula.text import FormulaText
 
 Use = Literal["term", "argument", "category"]
@@ -28,13 +29,6 @@ class Reference:
 
     column: str
     use: Use  # as a term of its own, inside a call, or as what C(...) encodes
-
-
-def transforms() -> Mapping[str, Any]:
-    """formulaic's functions, such as C and scale, which only a term that is code can need."""
-    from formulaic.transforms import TRANSFORMS
-
-    return cast(Mapping[str, Any], TRANSFORMS)
 
 
 class Vocabulary(ast.NodeTransformer):
@@ -70,7 +64,7 @@ class Vocabulary(ast.NodeTransformer):
 
     def column_term(self, name: str) -> Term:
         """Return the term that consists of one column."""
-        return Term([Factor(self._column(name, "term"), "lookup")])
+        return Term([Factor(self._column(name, "term"), eval_method="lookup")])
 
     def label(self, text: Any) -> str:
         """A term or a design matrix's column, as the user wrote it."""
@@ -90,7 +84,7 @@ class Vocabulary(ast.NodeTransformer):
         if not conditions.widens(tree):
             return None
         dtype = conditions.precision(tree)
-        return Term([Factor(ast.unparse(conditions.visit(tree)), "python")]), dtype
+        return Term([Factor(ast.unparse(conditions.visit(tree)), eval_method="python")]), dtype
 
     def words(self, terms: Collection[Term]) -> list[str]:
         """The words for columns that these terms use."""
@@ -110,20 +104,20 @@ class Vocabulary(ast.NodeTransformer):
             return word[0] if same else self._column(other, self.references[word[0]].use)
 
         return Term(
-            Factor(re.sub(r"_qps_word\d+_", replacement, one.expr), one.kind)
+            Factor(re.sub(r"_qps_word\d+_", replacement, one.expr), eval_method=one.eval_method)
             for one in term.factors
         )
 
     def _factor(self, factor: Factor) -> Factor:
-        if factor.kind == "literal":
-            return Factor(factor.expr, "literal")
-        if factor.kind == "lookup":
+        if factor.eval_method.value == "literal":
+            return Factor(factor.expr, eval_method="literal")
+        if factor.eval_method.value == "lookup":
             if factor.expr in self._text.strings:
-                at = self._text.origin(factor.start)
+                at = self._text.origin(factor.token.source_start)
                 raise self._text.error("Write a column's name between backticks, not quotes.", at)
             name = self._text.names.get(factor.expr, factor.expr)
             checks.require_columns([name], self._columns, "the formula")
-            return Factor(self._column(name, "term"), "lookup")
+            return Factor(self._column(name, "term"), eval_method="lookup")
         tree = ast.parse(factor.expr, mode="eval")
         self._bound = {
             node.arg if isinstance(node, ast.arg) else node.id
@@ -135,7 +129,7 @@ class Vocabulary(ast.NodeTransformer):
         code = ast.unparse(self._conditions(compared=False).visit(tree))
         if code != written:
             self._written[code] = written
-        return Factor(code, "python")
+        return Factor(code, eval_method="python")
 
     def _conditions(self, compared: bool) -> Conditions:
         dtypes = {word: self._columns[found.column] for word, found in self.references.items()}
@@ -158,11 +152,11 @@ class Vocabulary(ast.NodeTransformer):
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         node.args = [
             self.visit_Name(arg, "category")
-            if arg is first and isinstance(arg, ast.Name) and function is transforms()["C"]
+            if arg is first and isinstance(arg, ast.Name) and function is TRANSFORMS["C"]
             else self.visit(arg)
             for arg in node.args
         ]
-        if function is transforms()["C"] and isinstance(first, ast.Name):
+        if function is TRANSFORMS["C"] and isinstance(first, ast.Name):
             dtype = self._columns.get(self._text.names.get(first.id, first.id))
             if dtype is not None and is_narrow(dtype):
                 node.func = ast.Name(self._object(name, str(dtype), NarrowCategories(dtype)))
@@ -178,7 +172,7 @@ class Vocabulary(ast.NodeTransformer):
         name = self._text.names.get(node.id, node.id)
         if name in self._columns:
             return ast.Name(self._column(name, use))
-        for names in (self._scope, transforms(), {"float": float, "int": int, "str": str}):
+        for names in (self._scope, TRANSFORMS, {"float": float, "int": int, "str": str}):
             if name in names:
                 return ast.Name(self._object(name, "object", names[name]))
         checks.require_columns([name], self._columns, "the formula")
@@ -186,15 +180,15 @@ class Vocabulary(ast.NodeTransformer):
 
     def _function(self, name: str) -> Any:
         # Variables named like a transform, such as `scale` or `C`, are common; they are skipped.
-        for names in (self._scope, transforms(), vars(builtins)):
+        for names in (self._scope, TRANSFORMS, vars(builtins)):
             if callable(names.get(name)):
-                if names[name] is transforms()["lag"]:
+                if names[name] is TRANSFORMS["lag"]:
                     raise FormulaError(
                         "lag() would run over the kept rows alone. Make the lagged column first, "
                         "with pl.col(...).shift()."
                     )
                 return names[name]
-        raise unknown_name(name, [*transforms(), *self._scope])
+        raise unknown_name(name, [*TRANSFORMS, *self._scope])
 
     def _column(self, name: str, use: Use) -> str:
         plain = use == "term" or name.isidentifier()

@@ -11,20 +11,20 @@ import ast
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import polars as pl
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils import stateful_transforms
 
 from polarsqps._utils.columns import normalise
 from polarsqps._utils.errors import EngineError
-from polarsqps.formula.data import require_few, uncomputable
+from polarsqps.formula.data import require_few
 from polarsqps.formula.design import Designer
-from polarsqps.formula.factors import transforms
+from polarsqps.formula.terms import Terms
 from polarsqps.simulation.inputs.column_stats import ColumnStats
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # Applies a function to each part of the rows that have no missing value.
 MapParts = Callable[[Callable[[pl.DataFrame], Any]], Iterator[Any]]
@@ -46,60 +46,46 @@ def learn(designer: Designer, map_parts: MapParts) -> Designer:
     """Return a designer that gives every part the columns that all the rows together would get."""
     if designer.plain:
         return designer
-    return _learn_levels(_learn_scalers(designer, map_parts), map_parts)
-
-
-def _learn_scalers(designer: Designer, map_parts: MapParts) -> Designer:
-    """Fix each scaler's mean and standard deviation, in one pass for each depth of nesting."""
-    calls = {
-        call.text: call for expr in designer.expressions for call in _scaler_calls(designer, expr)
-    }
-    for depth in sorted({call.depth for call in calls.values()}):
-        at_depth = [call for call in calls.values() if call.depth == depth]
-        totals = [ColumnStats(pl.Float64()) for _ in at_depth]
-        for part in map_parts(partial(_argument_stats, designer, at_depth)):
-            for total, stats in zip(totals, part, strict=False):  # an empty part has no statistics
-                total.merge(stats)
-        states = {
-            call.text: _scaler_state(call, total)
-            for call, total in zip(at_depth, totals, strict=True)
-        }
-        designer = replace(designer, states={**designer.states, **states})
-    return designer
-
-
-def _learn_levels(designer: Designer, map_parts: MapParts) -> Designer:
-    """Fix the levels of the categorical factors, from one example row for each level."""
-    examples = None
-    for more in map_parts(partial(_level_examples, designer)):
-        both = more if examples is None else pl.concat([examples, more])
-        examples = _level_examples(designer, both)
+    terms = _with_scalers(designer.terms, map_parts)
+    examples = None  # one row for each level of each categorical factor
+    for more in map_parts(partial(_level_examples, terms)):
+        examples = _level_examples(terms, more if examples is None else pl.concat([examples, more]))
+    designer = replace(designer, states=terms.states)
     return designer if examples is None or examples.is_empty() else designer.frozen(examples)
+
+
+def _with_scalers(terms: Terms, map_parts: MapParts) -> Terms:
+    """Fix each scaler's mean and standard deviation, in one pass for each depth of nesting."""
+    calls = {call.text: call for expr in terms.expressions for call in _scaler_calls(terms, expr)}
+    for depth in sorted({call.depth for call in calls.values()}):
+        totals = {call: ColumnStats(pl.Float64()) for call in calls.values() if call.depth == depth}
+        for part in map_parts(partial(_argument_stats, terms, list(totals))):
+            for call, stats in part.items():
+                totals[call].merge(stats)
+        states = {call.text: _scaler_state(call, total) for call, total in totals.items()}
+        terms = replace(terms, states={**terms.states, **states})
+    return terms
 
 
 def require_learnable(designer: Designer) -> None:
     """Refuse, before any row is read, a transform that cannot be learned in parts."""
-    for expr in designer.expressions:
+    terms = designer.terms
+    for expr in terms.expressions:
         if not _internals_are_known():
-            label = designer.spec.vocabulary.label(expr)
-            raise _refuse(label, "this release of formulaic evaluates in a way that is not known")
-        list(_scaler_calls(designer, expr))
+            raise _refuse(terms, expr, "this release of formulaic evaluates in an unknown way")
+        list(_scaler_calls(terms, expr))
 
 
 @cache
 def _internals_are_known() -> bool:
     """Return whether formulaic marks transforms and categories, and takes states, as expected."""
-    import pandas as pd
-
     try:
-        from formulaic.utils.stateful_transforms import stateful_eval
-
-        names = {"f": transforms()["scale"], "x": np.array([3.0, 5.0])}
+        names = {"f": TRANSFORMS["scale"], "x": np.array([3.0, 5.0])}
         states = {"f(x)": {"ddof": 1, "center": 1.0, "scale": 2.0}}
         return (
-            list(stateful_eval("f(x)", names, None, states, None)) == [1, 2]
-            and _is_stateful(transforms()["scale"])
-            and _is_categorical(transforms()["C"](pd.Series([0, 1])))
+            list(stateful_transforms.stateful_eval("f(x)", names, None, states, None)) == [1, 2]
+            and _is_stateful(TRANSFORMS["scale"])
+            and _is_categorical(TRANSFORMS["C"](pd.Series([0, 1])))
         )
     except Exception:
         return False
@@ -118,68 +104,57 @@ def _is_categorical(values: Any) -> bool:
 
 def defined(designer: Designer, rows: pl.DataFrame) -> pl.DataFrame:
     """Keep the rows for which every transform that learns nothing, such as a log, has a value."""
-    simple = [expr for expr in designer.expressions if not any(_scaler_calls(designer, expr))]
+    terms = designer.terms
+    simple = [expr for expr in terms.expressions if not any(_scaler_calls(terms, expr))]
     if not simple or rows.is_empty():
         return rows
-    data = designer.data(rows)
-    gaps = [_as_frame(_evaluate(designer, expr, data)).isna().any(axis=1) for expr in simple]
+    data = terms.data(rows)
+    gaps = [_as_frame(_evaluate(terms, expr, data)).isna().any(axis=1) for expr in simple]
     return rows.filter(~np.any(gaps, axis=0))
 
 
-def values_of(designer: Designer, expr: str, rows: pl.DataFrame) -> pd.DataFrame:
+def values_of(terms: Terms, expr: str, rows: pl.DataFrame) -> pd.DataFrame:
     """Evaluate one factor, which must treat each row alone, on rows with no missing value."""
-    if call := next(_scaler_calls(designer, expr), None):
-        raise _refuse(designer.spec.vocabulary.label(call.text), "learns from all the rows at once")
-    data = designer.data(rows)
-    whole = _as_frame(_evaluate(designer, expr, data))
+    if call := next(_scaler_calls(terms, expr), None):
+        raise _refuse(terms, call.text, "learns from all the rows at once")
+    data = terms.data(rows)
+    whole = _as_frame(_evaluate(terms, expr, data))
     if (present := whole.notna().all(axis=1)).any():
-        _require_row_wise(designer, expr, data[present], whole[present])
+        _require_row_wise(terms, expr, data[present], whole[present])
     return whole
 
 
-def _scaler_calls(designer: Designer, expr: str) -> Iterator[_ScalerCall]:
+def _scaler_calls(terms: Terms, expr: str) -> Iterator[_ScalerCall]:
     """Yield the scalers in an expression, and refuse any other transform that learns from rows."""
-    vocabulary = designer.spec.vocabulary
     for node in ast.walk(ast.parse(expr, mode="eval")):
-        function = isinstance(node, ast.Call) and vocabulary.objects.get(ast.unparse(node.func))
-        if not isinstance(node, ast.Call) or not _is_stateful(function):
+        if not isinstance(node, ast.Call):
             continue
-        name = next((name for name in _SCALERS if transforms()[name] is function), None)
+        if not _is_stateful(function := terms.vocabulary.objects.get(ast.unparse(node.func))):
+            continue
+        name = next((name for name in _SCALERS if TRANSFORMS[name] is function), None)
         if name is None or len(node.args) != 1 or node.keywords:
-            raise _refuse(vocabulary.label(ast.unparse(node)), "learns from all the rows at once")
+            raise _refuse(terms, ast.unparse(node), "learns from all the rows at once")
         argument = ast.unparse(node.args[0])
-        depth = max((inner.depth + 1 for inner in _scaler_calls(designer, argument)), default=0)
+        depth = max((inner.depth + 1 for inner in _scaler_calls(terms, argument)), default=0)
         yield _ScalerCall(ast.unparse(node), name, argument, depth)
 
 
-def _refuse(term: str, why: str) -> EngineError:
+def _refuse(terms: Terms, code: str, why: str) -> EngineError:
     return EngineError(
-        f"The streaming engine cannot fit {term}, which {why}. Compute it as a column first, or "
-        'pass engine="linearmodels".'
+        f"The streaming engine cannot fit {terms.vocabulary.label(code)}, which {why}. Compute it "
+        'as a column first, or pass engine="linearmodels".'
     )
 
 
-def _evaluate(designer: Designer, expr: str, data: pd.DataFrame) -> Any:
-    names = {**designer.spec.vocabulary.objects, **dict(data.items())}
-    try:
-        with np.errstate(all="ignore"):
-            if designer.states:
-                from formulaic.utils.stateful_transforms import stateful_eval
-
-                values = stateful_eval(expr, names, None, dict(designer.states), None)
-            else:
-                values = eval(expr, names)
-    except Exception as error:
-        raise uncomputable(designer.spec.vocabulary.label(error)) from error
+def _evaluate(terms: Terms, expr: str, data: pd.DataFrame) -> Any:
+    values = terms.evaluate(expr, data)
     if len(_as_frame(values)) != len(data):
-        raise _refuse(designer.spec.vocabulary.label(expr), "does not give one value a row")
+        raise _refuse(terms, expr, "does not give one value a row")
     return values
 
 
 def _as_frame(values: Any) -> pd.DataFrame:
     """Convert whatever a factor evaluated to into a frame with a default index."""
-    import pandas as pd
-
     plain = getattr(values, "__wrapped__", values)
     return pd.DataFrame(
         plain if np.ndim(plain) or isinstance(plain, dict) else [plain]
@@ -187,20 +162,18 @@ def _as_frame(values: Any) -> pd.DataFrame:
 
 
 def _argument_stats(
-    designer: Designer, calls: list[_ScalerCall], rows: pl.DataFrame
-) -> list[ColumnStats]:
+    terms: Terms, calls: list[_ScalerCall], rows: pl.DataFrame
+) -> dict[_ScalerCall, ColumnStats]:
     """Return the statistics of each call's argument in one part, or none if the part is empty."""
     if rows.is_empty():
-        return []
-    data, all_stats = designer.data(rows), []
+        return {}
+    data, stats = terms.data(rows), {call: ColumnStats(pl.Float64()) for call in calls}
     for call in calls:
-        label = designer.spec.vocabulary.label(call.text)
-        values = _as_frame(_evaluate(designer, call.argument, data))
+        values = _as_frame(_evaluate(terms, call.argument, data))
         if values.shape[1] != 1 or values.isna().any(axis=None):
-            raise _refuse(label, "has no single value for some rows")
-        all_stats.append(ColumnStats(pl.Float64()))
-        all_stats[-1].add(normalise(pl.Series(label, values.to_numpy(np.float64).ravel())))
-    return all_stats
+            raise _refuse(terms, call.text, "has no single value for some rows")
+        stats[call].add(normalise(pl.Series(values.to_numpy(np.float64).ravel())))
+    return stats
 
 
 def _scaler_state(call: _ScalerCall, stats: ColumnStats) -> dict[str, Any]:
@@ -214,46 +187,34 @@ def _scaler_state(call: _ScalerCall, stats: ColumnStats) -> dict[str, Any]:
     }
 
 
-def _level_examples(designer: Designer, rows: pl.DataFrame) -> pl.DataFrame:
+def _level_examples(terms: Terms, rows: pl.DataFrame) -> pl.DataFrame:
     """Keep the first row, and the first row with each level of each categorical factor."""
-    import pandas as pd
-
     if rows.is_empty():
         return rows
-    data = designer.data(rows)
-    factors = [
-        _as_frame(data[word]) for word in data if not pd.api.types.is_float_dtype(data[word])
-    ]
-    factors = [
-        f for f in factors if designer.spec.vocabulary.references[f.columns[0]].use == "term"
-    ]
-    for expr in designer.expressions:
-        values = _evaluate(designer, expr, data)
-        _require_row_wise(designer, expr, data, _as_frame(values))
+    data = terms.data(rows)
+    alone = [word for word, reference in terms.references.items() if reference.use == "term"]
+    factors = [data[[word]] for word in alone if not pd.api.types.is_float_dtype(data[word])]
+    for expr in terms.expressions:
+        values = _evaluate(terms, expr, data)
+        _require_row_wise(terms, expr, data, _as_frame(values))
         numeric = all(map(pd.api.types.is_numeric_dtype, _as_frame(values).dtypes))
         if _is_categorical(values) or not numeric:
             factors.append(_as_frame(values))
-            require_few(designer.spec.vocabulary.label(expr), len(factors[-1].drop_duplicates()))
+            require_few(terms.vocabulary.label(expr), len(factors[-1].drop_duplicates()))
     return rows[sorted({0}.union(*(factor.drop_duplicates().index for factor in factors)))]
 
 
-def _require_row_wise(
-    designer: Designer, expr: str, data: pd.DataFrame, whole: pd.DataFrame
-) -> None:
+def _require_row_wise(terms: Terms, expr: str, data: pd.DataFrame, whole: pd.DataFrame) -> None:
     """Refuse a term such as I(x - x.mean()), which would take other values in each part.
 
     The test is to evaluate it on a few rows alone, and compare with `whole`, its values on all of
     `data`.
     """
-    import pandas as pd
-
     for rows in (slice(len(data) // 2, len(data) // 2 + 64), slice(-1, None)):
-        alone = _as_frame(
-            _evaluate(designer, expr, data.iloc[rows].reset_index(drop=True))
-        ).to_numpy()
+        alone = _as_frame(_evaluate(terms, expr, data.iloc[rows].reset_index(drop=True))).to_numpy()
         among = whole.iloc[rows].to_numpy()
         if pd.isna(among).any():
-            raise _refuse(designer.spec.vocabulary.label(expr), "has no value for some rows")
+            raise _refuse(terms, expr, "has no value for some rows")
         floating = alone.dtype.kind == among.dtype.kind == "f" and alone.shape == among.shape
         if not (np.allclose(alone, among, 1e-12, 0) if floating else np.array_equal(alone, among)):
-            raise _refuse(designer.spec.vocabulary.label(expr), "depends on other rows")
+            raise _refuse(terms, expr, "depends on other rows")

@@ -20,13 +20,6 @@ MAX_TERMS = 100_000
 TermSet = set[frozenset[str]]  # each term is the set of its factors
 
 
-def too_many_terms() -> FormulaError:
-    return FormulaError(
-        f"The formula expands past the limit of {MAX_TERMS:,} terms. "
-        "Lower its powers, or list the interactions that you need."
-    )
-
-
 def rewrite_arithmetic(
     text: FormulaText, schema: Mapping[str, pl.DataType], has_intercept: bool
 ) -> list[str]:
@@ -37,15 +30,16 @@ def rewrite_arithmetic(
     Args:
         has_intercept: Whether `- 1` after the ~ has an intercept to remove.
     """
-    if (tree := read_tree(text.safe)) is None:
-        return []
     reader = _TermReader(text, Arithmetic(text, schema))
     try:
+        tree = read_tree(text.safe)
         if tree.kind == "binary" and tree.text == "~":
             reader.outcomes(tree.parts[0])
             reader.terms(tree.parts[1], has_intercept)
         else:
             reader.terms(tree, has_intercept=True)
+    except SyntaxError:
+        return []
     except RecursionError:
         raise text.error("It is nested too deeply. Compute its terms as columns.", 0) from None
     text.replace(reader.edits)
@@ -63,13 +57,11 @@ class _TermReader:
 
     def outcomes(self, node: Node) -> None:
         """Read the left side, where + lists outcomes and other operators are arithmetic."""
-        if node.kind == "group":
+        if node.text == "(":
             self.outcomes(node.parts[0])
         elif node.kind == "sum":
             self._listed_outcomes(node)
-        elif node.kind == "brackets" or node.text == "~":
-            return  # malformed
-        elif is_constant(node) or not node.parts or node.text in (":", "%in%"):
+        elif is_constant(node) or not node.parts or node.text in (":", "%in%", "~", "["):
             self.terms(node)
         else:
             self._wrap(node)
@@ -115,7 +107,7 @@ class _TermReader:
                     braced = self._text.safe[node.start] == "{"
                     self.edits[node.start, node.stop] = f"{{{code}}}" if braced else code
                 return self._factor(node, normalised(code))
-            case "group" | "brackets":
+            case "group":
                 if any(
                     sign.parts[0].text == "0" for sign in node.bare.parts if sign.kind == "sign"
                 ):
@@ -171,6 +163,8 @@ class _TermReader:
         if not same and not is_constant(node) and self._arithmetic.is_one_variable(node):
             return self._wrap(node)
         found = terms = self.terms(base)
+        # formulaic forms every ordered product, and on (a + b + ...)**20 it would never end.
+        _require_few(max(len(terms), 2) ** min(order, 20))
         for _ in range(min(order, len(terms)) - 1):
             found = _crossed(found, terms)
         if order > 1 and found == terms and not same:
@@ -235,6 +229,13 @@ def _factors(terms: TermSet) -> frozenset[str]:
 
 
 def _crossed(left: TermSet, right: TermSet) -> TermSet:
-    if len(left) * len(right) > MAX_TERMS:
-        raise too_many_terms()
+    _require_few(len(left) * len(right) + len(left) + len(right))
     return {first | second for first in left for second in right}
+
+
+def _require_few(terms: int) -> None:
+    if terms > MAX_TERMS:
+        raise FormulaError(
+            f"The formula expands past the limit of {MAX_TERMS:,} terms. "
+            "Lower its powers, or list the interactions that you need."
+        )

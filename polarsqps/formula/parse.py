@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
+from formulaic.parser.types import Term
 
-from polarsqps._utils.errors import DataError, FormulaError, warn
+from polarsqps._utils.errors import DataError, FormulaError
 from polarsqps.formula.factors import Vocabulary
+from polarsqps.formula.grammar import read_parts
 from polarsqps.formula.qps_term import QPSTerm, parse_score
-from polarsqps.formula.sums import parts_of_sums, terms_of_sum
-from polarsqps.formula.terms import Parts, Term
 from polarsqps.formula.text import FormulaText
 
 
@@ -70,37 +70,3 @@ def parse(formula: str, columns: Mapping[str, pl.DataType], scope: dict[str, Any
         qps=qps,
         vocabulary=vocabulary,
     )
-
-
-def read_parts(
-    text: FormulaText, columns: Mapping[str, pl.DataType], has_intercept: bool = True
-) -> Parts:
-    """Parse the part before the bar into the terms that play each role."""
-    if (parts := parts_of_sums(text.safe)) is not None:
-        return parts
-    from polarsqps.formula.grammar import split_parts
-
-    return split_parts(text, _read_by_formulaic(text, columns, has_intercept))
-
-
-def read_list(text: FormulaText, columns: Mapping[str, pl.DataType]) -> list[Term]:
-    """Parse terms that are joined by +. There are none if the text has a ~."""
-    if (terms := terms_of_sum(text.safe)) is not None:
-        return terms
-    from polarsqps.formula.grammar import as_list
-
-    return as_list(_read_by_formulaic(text, columns, has_intercept=True))
-
-
-def _read_by_formulaic(
-    text: FormulaText, columns: Mapping[str, pl.DataType], has_intercept: bool
-) -> Any:
-    """Parse the text, and warn of operators that do not do what they seem to."""
-    from polarsqps.formula.grammar import formulaic_terms
-    from polarsqps.formula.operators import rewrite_arithmetic
-
-    warnings = rewrite_arithmetic(text, columns, has_intercept)
-    parsed = formulaic_terms(text)
-    for message in warnings:
-        warn(message)
-    return parsed

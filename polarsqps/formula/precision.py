@@ -14,7 +14,9 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import polars as pl
+from formulaic.transforms import TRANSFORMS
 
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
@@ -72,8 +74,6 @@ class InPolars:
     dtypes: tuple[pl.DataType | None, ...]  # to which each operand is cast back, if any
 
     def __call__(self, *operands: Any) -> Any:
-        import pandas as pd
-
         named = {f"v{place}": operand for place, operand in enumerate(operands)}
         vectors = {name: value for name, value in named.items() if np.ndim(value)}
         if vectors and all(_is_numeric_column(value) for value in vectors.values()):
@@ -137,9 +137,6 @@ class NarrowCategories:
     dtype: pl.DataType
 
     def __call__(self, data: Any, contrasts: Any = None, *, levels: Any = None, **more: Any) -> Any:
-        import pandas as pd
-        from formulaic.transforms import TRANSFORMS
-
         if data.dtype.kind == "f":
             data = pd.Series(as_typed(data, self.dtype), index=data.index)
         if isinstance(getattr(contrasts, "base", None), float | np.floating):

@@ -6,24 +6,28 @@ formulaic's own tree has lost these, and they decide whether an operator is arit
 from __future__ import annotations
 
 import re
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
+from itertools import accumulate
+from typing import Any, Literal
 
-Kind = Literal["number", "name", "code", "group", "brackets", "sum", "sign", "binary"]
+Kind = Literal["number", "name", "code", "group", "sum", "sign", "binary", "mark"]
 
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]))|(?P<name>[\w.]+)"
     r"|(?P<mark>\*\*|//|%in%|[<>=!]=|\S))"
 )
-# From the loosest to the tightest. Powers bind tighter still.
-_LEVELS = (
-    {"~"},
-    {"<", "<=", ">", ">=", "==", "!=", "&", "|"},
-    {"+", "-"},
-    {"*", "/", "//", "%", "%in%"},
-    {":"},
-)
+# How tightly each operator binds.
+_SUM, _POWER = 3, 6
+_BINDING = {
+    "~": 1,
+    **dict.fromkeys(["<", "<=", ">", ">=", "==", "!=", "&", "|"], 2),
+    **dict.fromkeys(["+", "-"], _SUM),
+    **dict.fromkeys(["*", "/", "//", "%", "%in%"], 4),
+    ":": 5,
+    **dict.fromkeys(["**", "^"], _POWER),
+}
 
 
 @dataclass(frozen=True)
@@ -36,13 +40,13 @@ class Node:
     kind: Kind
     start: int
     stop: int
-    text: str = ""  # the number, name, Python code or operator
+    text: str = ""  # the number, name, Python code, operator or opening bracket
     parts: tuple[Node, ...] = ()
 
     @property
     def bare(self) -> Node:
         """The node without the parentheses around it."""
-        return self.parts[0].bare if self.kind == "group" else self
+        return self.parts[0].bare if self.text == "(" else self
 
     def walk(self) -> Iterator[Node]:
         yield self
@@ -54,90 +58,68 @@ def sum_of(signs: list[Node]) -> Node:
     return Node("sum", signs[0].start, signs[-1].stop, parts=tuple(signs))
 
 
-def read_tree(source: str) -> Node | None:
-    """Parse text whose brackets are paired. Return None if it is malformed."""
-    reader = _Reader(source)
-    try:
-        tree = reader.level(0)
-    except (SyntaxError, RecursionError):
-        return None
-    return None if reader.peek() else tree
-
-
-class _Reader:
-    def __init__(self, source: str) -> None:
-        self._source, self._at = source, 0
-
-    def peek(self) -> str:
-        found = _TOKEN.match(self._source, self._at)
-        return found[0].strip() if found else ""
-
-    def _take(self) -> tuple[str, str, int]:
-        """Return the next token's kind, text and start."""
-        if not (found := _TOKEN.match(self._source, self._at)):
-            raise SyntaxError
-        kind, self._at = str(found.lastgroup), found.end()
-        return kind, found[kind], found.start(kind)
-
-    def level(self, depth: int) -> Node:
-        """Read operands that are joined by the operators of `_LEVELS[depth]` or tighter ones."""
-        if depth == len(_LEVELS):
-            return self._power()
-        if "+" in _LEVELS[depth]:
-            return self._sum(depth)
-        left = self.level(depth + 1)
-        while self.peek() in _LEVELS[depth]:
-            _, operator, _ = self._take()
-            right = self.level(depth + 1)
-            left = Node("binary", left.start, right.stop, operator, (left, right))
-        return left
-
-    def _sum(self, depth: int) -> Node:
-        signs: list[Node] = []
-        while not signs or self.peek() in _LEVELS[depth]:
-            start, minuses = self._at, 0
-            while self.peek() in _LEVELS[depth]:
-                minuses += self._take()[1] == "-"
-            part = self.level(depth + 1)
-            signs.append(Node("sign", start, part.stop, "-" if minuses % 2 else "+", (part,)))
-        return signs[0].parts[0] if len(signs) == 1 and signs[0].text == "+" else sum_of(signs)
-
-    def _power(self) -> Node:
-        if self.peek() in ("+", "-"):
-            _, sign, start = self._take()
-            part = self._power()
-            return Node("sign", start, part.stop, sign, (part,))
-        base = self._operand()
-        if self.peek() not in ("**", "^"):
-            return base
-        self._take()
-        exponent = self._power()
-        return Node("binary", base.start, exponent.stop, "**", (base, exponent))
-
-    def _operand(self) -> Node:
-        kind, text, start = self._take()
-        if kind == "number":
-            return Node("number", start, self._at, text)
-        if kind == "name":
-            while self._source.startswith(("(", "["), self._at):
-                self._skip_brackets(self._at)
-            code = self._source[start : self._at]
-            return Node("name" if code == text else "code", start, self._at, code)
-        if text == "{":
-            self._skip_brackets(start)
-            return Node("code", start, self._at, self._source[start + 1 : self._at - 1])
-        if text not in ("(", "["):
-            raise SyntaxError
-        inner = self.level(0)
-        if self._take()[1] not in (")", "]"):
-            raise SyntaxError
-        return Node("group" if text == "(" else "brackets", start, self._at, parts=(inner,))
-
-    def _skip_brackets(self, opening: int) -> None:
-        depth = 0
-        for at in range(opening, len(self._source)):
-            depth += (self._source[at] in "([{") - (self._source[at] in ")]}")
-            if not depth:
-                self._at = at + 1
-                return
+def read_tree(source: str) -> Node:
+    """Parse text whose brackets are paired, or raise SyntaxError if it is malformed."""
+    tokens = deque([*_tokens(source), Node("mark", len(source), len(source))])
+    if tokens[0].text == "~":  # which formulaic ignores
+        tokens.popleft()
+    tree = _expression(tokens, 0)
+    if len(tokens) > 1:
         raise SyntaxError
+    return tree
+
+
+def _tokens(source: str) -> Iterator[Node]:
+    """Yield numbers, names, marks, and whole pieces of Python code: calls, and text in braces."""
+    at = 0
+    while found := _TOKEN.match(source, at):
+        kind: Any = found.lastgroup
+        start, at, text = found.start(kind), found.end(), found[kind]
+        if text == "{":
+            at = _after_brackets(source, start)
+            kind, text = "code", source[start + 1 : at - 1]
+        elif kind == "name":
+            while source.startswith(("(", "["), at):
+                kind, at = "code", _after_brackets(source, at)
+            text = source[start:at]
+        yield Node(kind, start, at, text)
+
+
+def _after_brackets(source: str, opening: int) -> int:
+    depths = accumulate((mark in "([{") - (mark in ")]}") for mark in source[opening:])
+    return next(at for at, depth in enumerate(depths, opening + 1) if not depth)
+
+
+def _expression(tokens: deque[Node], looser: int) -> Node:
+    """Take operands that are joined by operators which bind more tightly than `looser`."""
+    left = _sum(tokens) if looser < _SUM else _operand(tokens)
+    while (binding := _BINDING.get(tokens[0].text, 0)) > looser:
+        operator = tokens.popleft().text.replace("^", "**")
+        right = _expression(tokens, binding - (binding == _POWER))  # powers group from the right
+        left = Node("binary", left.start, right.stop, operator, (left, right))
+    return left
+
+
+def _sum(tokens: deque[Node]) -> Node:
+    signs: list[Node] = []
+    while not signs or tokens[0].text in ("+", "-"):
+        start, minuses = tokens[0].start, 0
+        while tokens[0].text in ("+", "-"):
+            minuses += tokens.popleft().text == "-"
+        part = _expression(tokens, _SUM)
+        signs.append(Node("sign", start, part.stop, "-" if minuses % 2 else "+", (part,)))
+    return signs[0].parts[0] if len(signs) == 1 and signs[0].text == "+" else sum_of(signs)
+
+
+def _operand(tokens: deque[Node]) -> Node:
+    token = tokens.popleft()
+    if token.kind != "mark":
+        return token
+    if token.text in ("+", "-"):
+        part = _expression(tokens, _POWER - 1)
+        return Node("sign", token.start, part.stop, token.text, (part,))
+    if token.text in ("(", "["):
+        inner = _expression(tokens, 0)
+        if tokens[0].text in (")", "]"):
+            return Node("group", token.start, tokens.popleft().stop, token.text, (inner,))
+    raise SyntaxError

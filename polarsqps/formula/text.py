@@ -120,7 +120,7 @@ class FormulaText:
         return _PLACEHOLDER.sub(lambda word: known.get(word[0], word[0]), text)
 
     def spelled(self, text: str) -> str:
-        """Like `restore`, but with backticks where a formula needs them."""
+        """Restore the names and strings, with backticks where a formula needs them."""
         known = {word: repr(value) for word, value in self.strings.items()}
         for word, name in self.names.items():
             plain = name.isidentifier() and not keyword.iskeyword(name)

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import polars as pl
+from formulaic.parser.types import Term
 
 from polarsqps._utils.columns import normalise
 from polarsqps._utils.errors import EngineError, FormulaError
 from polarsqps.formula import learn
-from polarsqps.formula.design import Designer
 from polarsqps.formula.parse import Specification
-from polarsqps.formula.terms import Term
+from polarsqps.formula.terms import Terms
 
 
 def term_values(spec: Specification, term: Term, batch: pl.DataFrame) -> pl.Series:
@@ -25,10 +23,9 @@ def term_values(spec: Specification, term: Term, batch: pl.DataFrame) -> pl.Seri
     present = rows.select(pl.all_horizontal(pl.all().is_not_null())).to_series()
     if not present.any():
         return pl.Series(label, [None] * rows.height)
-    alone = replace(spec, exogenous=(), endogenous=(), instruments=())
-    designer = Designer(alone, term, batch.schema)
+    alone = Terms((term,), spec.vocabulary)
     try:
-        found = learn.values_of(designer, term.factors[0].expr, rows.filter(present)).iloc[:, 0]
+        found = learn.values_of(alone, term.factors[0].expr, rows.filter(present)).iloc[:, 0]
     except EngineError:
         raise FormulaError(
             f"{label} depends on other rows. Compute it as a column first."

@@ -3,6 +3,7 @@ import re
 import numpy as np
 import polars as pl
 import pytest
+from formulaic.parser import DefaultFormulaParser
 
 import polarsqps as pq
 
@@ -162,3 +163,34 @@ def test_a_malformed_formula_is_pointed_at(study, rule, marked, message):
 def test_other_faults_are_named(study, rule, formula, message):
     with pytest.raises(pq.QPSError, match=message):
         study.qps.iv(formula)
+
+
+@pytest.mark.parametrize(
+    "terms", ["[d ~ z] + d_hat", "[d ~ z] + d_hat + a:b", "d_hat + [d ~ z] + d_hat:a"]
+)
+def test_a_control_may_have_formulaics_name_for_a_fitted_treatment(study, terms):
+    named = study.rename({"x": "d_hat"}).qps.iv(f"y ~ {terms} | p").tidy()
+    expected = study.qps.iv(f"y ~ {terms.replace('d_hat', 'x')} | p").tidy()
+    assert named["term"].str.replace("d_hat", "x").equals(expected["term"])
+    assert named["estimate"].equals(expected["estimate"])
+
+
+@pytest.mark.parametrize(
+    ("method", "formula", "arguments"),
+    [
+        ("iv", "y ~ z | p", ()),
+        ("balance", "x ~ z | p", ()),
+        ("counterfactual", "y ~ z | p", (pl.col("a") > 0,)),
+        ("thresholds", "y ~ x", ([0],)),
+        ("matching_points", "y ~ [d ~ z] | x", (0,)),
+        ("lee_bounds", "y ~ d", ()),
+    ],
+)
+def test_formulaic_reads_the_plainest_formula(study, monkeypatch, method, formula, arguments):
+    """A parser that misreads the outcome's name makes each method look for the misread column."""
+    get_terms = DefaultFormulaParser.get_terms
+    monkeypatch.setattr(
+        DefaultFormulaParser, "get_terms", lambda parser, text: get_terms(parser, f"misread_{text}")
+    )
+    with pytest.raises(pq.DataError, match=f"no column 'misread_{formula[0]}'"):
+        getattr(study.qps, method)(formula, *arguments)

@@ -13,7 +13,8 @@ from polarsqps._utils import checks
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps._utils.columns import floats
 from polarsqps._utils.errors import DataError
-from polarsqps.formula.roles import Coding, ParsedFormula, Terms, parse_roles
+from polarsqps.formula.roles import ParsedFormula, parse_roles
+from polarsqps.formula.terms import Coding, Terms
 from polarsqps.methods.lee_bounds.algorithm import AlgorithmScores
 from polarsqps.sources.table import Table
 from polarsqps.sources.whole_columns import complete, numbers, read_columns

@@ -12,7 +12,8 @@ import polars as pl
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import ArgumentError, DataError, FormulaError
-from polarsqps.formula.roles import Coding, ParsedFormula, Terms, parse_list
+from polarsqps.formula.roles import ParsedFormula, parse_list
+from polarsqps.formula.terms import Coding, Terms
 from polarsqps.methods.thresholds.policy import PolicyPoints
 from polarsqps.sources.whole_columns import numbers
 

@@ -12,7 +12,8 @@ from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.columns import floats
 from polarsqps._utils.errors import ArgumentError, DataError
 from polarsqps.formula.precision import rounded
-from polarsqps.formula.roles import Coding, ParsedFormula, Terms, parse_roles
+from polarsqps.formula.roles import ParsedFormula, parse_roles
+from polarsqps.formula.terms import Coding, Terms
 from polarsqps.methods.thresholds.basis import DoseBasis, parse_basis
 from polarsqps.methods.thresholds.dates import ScoreScale, in_days
 from polarsqps.methods.thresholds.rows import SortedRows
