@@ -71,7 +71,7 @@ def _parse(text: FormulaText, columns: Mapping[str, pl.DataType], has_intercept:
         parsed = DefaultFormulaParser(feature_flags={"twosided", "multistage"}).get_terms(text.safe)
     except QPSError:
         raise
-    except (FormulaicError, NotImplementedError, AttributeError, TypeError, ValueError) as error:
+    except Exception as error:  # formulaic lets Python's own errors out of some malformed formulas
         # formulaic prints its message, a blank line, and the formula with ⧛ before the fault.
         message, _, marked = str(error).partition("\n\n")
         cause = text.restore(message) if isinstance(error, FormulaicError) else "It is misordered."

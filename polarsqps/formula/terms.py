@@ -97,11 +97,11 @@ class Terms:
         except Exception as error:
             raise uncomputable(self.vocabulary.label(error)) from error
 
-    def matrix(self, data: pd.DataFrame, spec: ModelSpec | None = None, **options: str) -> Matrix:
+    def matrix(self, data: pd.DataFrame, spec: ModelSpec | None, na_action: str = "drop") -> Matrix:
         """Code the terms as columns, with the levels and transforms of `spec` or else of `data`.
 
         Raises:
-            Undefined: If a term has no value in some rows, unless formulaic's `options` allow it.
+            Undefined: If a term has no value in some rows, unless `na_action` is "ignore".
         """
         label, gaps = self.vocabulary.label, set[int]()
         spec = spec or ModelSpec(
@@ -114,7 +114,7 @@ class Terms:
                 np.errstate(all="ignore"),
                 warnings.catch_warnings(action="ignore", category=FutureWarning),
             ):
-                matrix = spec.update(**options).get_model_matrix(
+                matrix = spec.update(na_action=na_action).get_model_matrix(
                     data, context=self.vocabulary.objects, drop_rows=gaps
                 )
             values = np.asarray(matrix, dtype=np.float64)
@@ -204,5 +204,12 @@ class Coding:
 
 def _with_gaps(terms: Terms, rows: pl.DataFrame, spec: ModelSpec | None) -> Matrix:
     """Code the terms with NaN where one has no value, and refuse a level that is not known."""
+    data = terms.data(rows)
     with warnings.catch_warnings(action="error", category=DataMismatchWarning):
-        return terms.matrix(terms.data(rows), spec, na_action="ignore")
+        try:
+            return terms.matrix(data, spec)
+        except Undefined as undefined:
+            gaps, matrix = undefined.rows, terms.matrix(data, spec, na_action="ignore")
+    # A missing category has been given the zeros of the base level, where a missing number is NaN.
+    unmarked = np.isin(np.arange(rows.height), gaps) & ~np.isnan(matrix.values).any(axis=1)
+    return matrix._replace(values=np.where(unmarked[:, None], np.nan, matrix.values))

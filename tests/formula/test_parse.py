@@ -1,9 +1,11 @@
 import re
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from formulaic.parser import DefaultFormulaParser
+from polars.testing import assert_frame_equal
 
 import polarsqps as pq
 
@@ -123,6 +125,7 @@ def test_other_scripts_need_no_backticks_and_cell_values_stay_text(study):
         ("y ~ ↓log(x +) + z | p", "not valid Python"),
         ("y ~ ↓`x + z | p", "quote is never closed"),
         ("y ~ ↓'x' + z | p", "backticks"),
+        ("y ~ z + g**(0) ↓| p", "misordered"),
         ("y ~ ↓. | p", "not offered"),
         ("y ~ z | ↓qps(delta=0.1)", "needs model"),
         ("y ~ z | qps(rule, ↓detla=0.1)", "Did you mean 'delta'"),
@@ -194,3 +197,21 @@ def test_formulaic_reads_the_plainest_formula(study, monkeypatch, method, formul
     )
     with pytest.raises(pq.DataError, match=f"no column 'misread_{formula[0]}'"):
         getattr(study.qps, method)(formula, *arguments)
+
+
+@pytest.mark.parametrize(
+    ("method", "formula", "arguments"),
+    [
+        ("iv", "y ~ z + {} | p", ()),
+        ("thresholds", "y ~ a | {}", ([0],)),
+        ("lee_bounds", "y ~ d | {}", ()),
+    ],
+)
+def test_a_row_with_no_category_is_left_out(study, method, formula, arguments):
+    frame = study.with_columns(y=pl.when(pl.col("w") > 0.8 - 0.3 * pl.col("d")).then("y"))
+    formula = formula.format("pd.cut(x, [-1, 0, 1])")
+    found, expected = (
+        getattr(rows.qps, method)(formula, *arguments, context={"pd": pd})
+        for rows in (frame, frame.filter(pl.col("x").abs() < 1))
+    )
+    assert_frame_equal(found.tidy(), expected.tidy(), rel_tol=1e-9)
