@@ -7,6 +7,7 @@ import polars as pl
 
 from polarsqps._utils.arrays import Floats
 from polarsqps.methods.lee_bounds.sample import DoseSample, kernel_weights
+from polarsqps.stats.sampling import group_sums
 
 
 def covariate_balance(sample: DoseSample, x: Floats, density: Floats, bandwidths: Floats) -> Floats:
@@ -27,7 +28,7 @@ def covariate_balance(sample: DoseSample, x: Floats, density: Floats, bandwidths
         found[0, j], found[1, j] = before @ near / before.sum(), after @ near
         terms = after[:, None] * (near - found[1, j])
         if sample.cluster is not None:
-            terms = np.transpose([np.bincount(sample.cluster[rows], one) for one in terms.T])
+            terms = group_sums(sample.cluster[rows], terms.T).T
         # A rare dummy may not vary near the dose, so its variance is at least that of any column.
         found[2, j] = np.sqrt(np.maximum(np.square(terms).sum(axis=0), after @ after))
     return found

@@ -18,6 +18,7 @@ from polarsqps.formula.terms import Coding, Terms
 from polarsqps.methods.lee_bounds.algorithm import AlgorithmScores
 from polarsqps.sources.table import Table
 from polarsqps.sources.whole_columns import complete, numbers, read_columns
+from polarsqps.stats.sampling import cluster_numbers
 
 EXAMPLES = '"y ~ d", "y ~ d | x1 + x2" or "y ~ z | qps(model, delta=0.1)"'
 
@@ -135,7 +136,7 @@ def read_inputs(
         controls=np.column_stack([floats(qps[0])[usable], coded]) if qps else None,
         delta=None if scores is None else scores.delta,
         weights=None if named.weights is None else _with_mean_one(floats(rows[named.weights])),
-        cluster=None if named.cluster is None else _cluster_numbers(rows[named.cluster]),
+        cluster=None if named.cluster is None else _clusters_in_order(rows[named.cluster]),
         named=named,
         counts=counts,
         null_is_unselected=null_is_unselected,
@@ -180,10 +181,9 @@ def _with_mean_one(weights: Floats) -> Floats:
     return np.asarray(relative / relative.mean())
 
 
-def _cluster_numbers(column: pl.Series) -> Indices:
+def _clusters_in_order(column: pl.Series) -> Indices:
     """Number the clusters in the order in which they appear, so that their labels do not matter."""
-    ranks = column.to_physical().rank("dense").to_numpy()
-    _, first, numbered = np.unique(ranks, return_index=True, return_inverse=True)
+    _, first, numbered = np.unique(cluster_numbers(column), return_index=True, return_inverse=True)
     if len(first) == 1:
         raise DataError(
             f"Every row that is used lies in one cluster of {column.name!r}. Cluster by a finer "

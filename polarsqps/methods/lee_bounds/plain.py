@@ -19,6 +19,7 @@ from polarsqps.methods.lee_bounds.sample import (
     kernel_weights,
     pseudo_outcome,
 )
+from polarsqps.stats.sampling import group_sums
 
 
 def sorted_by_outcome(sample: DoseSample) -> DoseSample:
@@ -92,7 +93,7 @@ class _TrimmedMeans:
         def at_dose(j: int) -> tuple[Floats, float]:
             (rows, weights), folds = self.window(j), self.sample.folds
             seen, fold = self.sample.selected[rows], self.sample.fold[rows]
-            sums = np.array([np.bincount(fold, w, folds) for w in (weights * seen, weights)])
+            sums = group_sums(fold, (weights * seen, weights), folds)
             total = sums.sum(axis=1, keepdims=True)
             # A fold that holds every outcome of the window is not left out.
             rest = np.where(sums[0] < total[0] * (1 - 1e-9), total - sums, total)

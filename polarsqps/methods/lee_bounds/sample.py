@@ -11,6 +11,7 @@ import numpy as np
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps.methods.lee_bounds.score_control import ScoreControl
 from polarsqps.stats.local.smoothing import EPANECHNIKOV, spread
+from polarsqps.stats.sampling import group_sums
 
 # The kernel has unit variance, so it reaches √5 bandwidths each way.
 REACH = 5**0.5
@@ -59,9 +60,7 @@ class DoseSample:
         """
         if self.control is not None:
             influence = self.control.corrected(influence)
-        if self.cluster is None:
-            return influence
-        return np.array([np.bincount(self.cluster, one) for one in influence])
+        return influence if self.cluster is None else group_sums(self.cluster, influence)
 
     def variance(self, influence: Floats, rows: Indices | slice = EVERY_ROW) -> float:
         """The variance of an estimate, from the shares that these rows have in its error."""

@@ -16,6 +16,8 @@ from polarsqps.methods.matching_points import covariates
 from polarsqps.methods.matching_points.blur import sharp_share
 from polarsqps.methods.matching_points.inputs import MatchingData
 from polarsqps.methods.matching_points.search import KnownMatches, MatchFunction
+from polarsqps.stats.local.smoothing import spread
+from polarsqps.stats.sampling import effective_size
 
 # The constant of the default bandwidth: 1.6 times Silverman's rule, as the biweight's half-width.
 BANDWIDTH_CONSTANT = 3.7
@@ -61,8 +63,9 @@ def read_bandwidths(
     """The bandwidths for the propensity scores and for the outcomes, each (covariates,)."""
     if bandwidth is None:
         rows = data.rows
-        size = len(rows.y) if rows.weights is None else covariates.effective_size(rows.weights)
-        rule = BANDWIDTH_CONSTANT * covariates.spreads(rows) * size ** (-1 / (4 + len(rows.x)))
+        size = len(rows.y) if rows.weights is None else effective_size(rows.weights)
+        spreads = np.array([spread(x, rows.weights) for x in rows.x])
+        rule = BANDWIDTH_CONSTANT * spreads * size ** (-1 / (4 + len(rows.x)))
         least = LEAST_STEPS * covariates.steps(rows)
         for_propensities = np.maximum(rule, least)
         for_outcomes = np.maximum(OUTCOME_BANDWIDTH_SHARE * rule, least)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from polarsqps._utils.arrays import Floats
 from polarsqps.methods.matching_points.windows import CodedRows
-from polarsqps.stats.local.smoothing import spread
+from polarsqps.stats.sampling import (
+    effective_size,
+    quantiles,
+)
 
 # The critical values at 0.1% of the Kolmogorov-Smirnov statistic and of a standard normal.
 KOLMOGOROV_LIMIT = 1.95
@@ -17,28 +18,11 @@ NORMAL_LIMIT = 3.29
 ROWS_FOR_STEP = 20_000
 
 
-def effective_size(weights: Floats) -> float:
-    """The number of equally weighted rows that would be as precise (Kish, 1965)."""
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
 def medians(rows: CodedRows) -> Floats:
-    """(covariates,)"""
+    """(covariates,): the weighted medians."""
     if rows.weights is None:
         return np.median(rows.x, axis=1)
-    return np.array([_weighted_quantiles(x, rows.weights, [0.5])[0] for x in rows.x])
-
-
-def spreads(rows: CodedRows) -> Floats:
-    """(covariates,): the standard deviations, or less if outliers inflate them."""
-    if rows.weights is None:
-        return np.array([spread(x) for x in rows.x])
-    found = []
-    for x in rows.x:
-        deviation = np.sqrt(np.cov(x, aweights=rows.weights, ddof=0))
-        quartiles = _weighted_quantiles(x, rows.weights, [0.25, 0.75])
-        found.append(min(deviation, np.ptp(quartiles) / 1.349 or deviation))
-    return np.array(found)
+    return np.array([quantiles(x, [0.5], rows.weights)[0] for x in rows.x])
 
 
 def steps(rows: CodedRows) -> Floats:
@@ -72,10 +56,3 @@ def evenly_spread(rows: CodedRows) -> bool:
             if root_size * np.abs(np.triu(correlations, 1)).max() > NORMAL_LIMIT:
                 return False
     return True
-
-
-def _weighted_quantiles(x: Floats, weights: Floats, shares: Sequence[float]) -> Floats:
-    """Interpolated quantiles, which with equal weights are those of `np.quantile`."""
-    order = np.argsort(x)
-    midranks = np.cumsum(weights[order]) - weights[order] / 2
-    return np.interp(shares, (midranks - midranks[0]) / np.ptp(midranks), x[order])

@@ -10,6 +10,7 @@ from operator import add
 import numpy as np
 
 from polarsqps._utils.arrays import Floats, Indices
+from polarsqps.stats.sampling import group_sums
 
 
 @dataclass(frozen=True)
@@ -43,17 +44,9 @@ class Influence:
 
     def covariance(self) -> Floats:
         """The (k, k) covariance, with contributions summed within each cluster, or else row."""
-        pieces = self.pieces
+        units = np.concatenate([rows for rows, _ in self.pieces])
         if self.clusters is not None:
-            pieces = [(self.clusters[rows], terms) for rows, terms in pieces]
-        used = np.zeros(max(units.max(initial=0) for units, _ in pieces) + 1, dtype=bool)
-        for units, _ in pieces:
-            used[units] = True
-        position_among_used = np.cumsum(used) - 1
-        n_estimates = pieces[0][1].shape[1]
-        sums = np.zeros((n_estimates, position_among_used[-1] + 1))
-        for units, terms in pieces:
-            positions = position_among_used[units]
-            for total, column in zip(sums, terms.T, strict=True):
-                np.add.at(total, positions, column)
+            units = self.clusters[units]
+        place_among_used = np.cumsum(np.bincount(units) > 0) - 1
+        sums = group_sums(place_among_used[units], np.hstack([terms.T for _, terms in self.pieces]))
         return sums @ sums.T

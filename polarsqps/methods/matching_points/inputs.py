@@ -18,6 +18,7 @@ from polarsqps.methods.matching_points.grid import NODES_PER_AXIS
 from polarsqps.methods.matching_points.windows import CodedRows
 from polarsqps.sources.table import Table
 from polarsqps.sources.whole_columns import complete, numbers, read_columns
+from polarsqps.stats.sampling import cluster_numbers
 
 MOST_LEVELS = 30
 MOST_COVARIATES = max(NODES_PER_AXIS)
@@ -128,7 +129,7 @@ def _positive_weights(column: pl.Series, is_complete: Flags) -> tuple[Flags, Flo
 
 
 def _cluster_codes(column: pl.Series) -> Indices:
-    codes = column.rank("dense").to_numpy().astype(np.int64) - 1
+    codes = cluster_numbers(column)
     if not codes.any():
         raise DataError(
             f"The cluster column {column.name!r} is constant, so there is one cluster. Cluster by "

@@ -9,8 +9,9 @@ import numpy as np
 
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps.methods.matching_points.influence import Influence
-from polarsqps.methods.matching_points.local_linear import LocalLinear
+from polarsqps.stats.local.linear import LocalLinear
 from polarsqps.stats.local.smoothing import BIWEIGHT
+from polarsqps.stats.sampling import count_clusters
 
 # A local linear propensity score is kept above this share of the kernel mean, and so above zero.
 LEAST_PROPENSITY_SHARE = 0.1
@@ -64,9 +65,7 @@ class CodedRows:
 
     def count_clusters(self, rows: Flags | Indices) -> int | None:
         """The number of clusters among some rows, or None if the rows are not clustered."""
-        if self.clusters is None:
-            return None
-        return int(np.count_nonzero(np.bincount(self.clusters[rows])))
+        return None if self.clusters is None else count_clusters(self.clusters[rows])
 
     def window(self, at: Floats, z: int, bandwidths: Floats) -> LocalWindow:
         """The rows with instrument `z` that a product of biweight kernels at `at` gives weight."""

@@ -12,13 +12,13 @@ from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import ArgumentError, DiagnosticWarning, EstimationError, warn
 from polarsqps.methods.thresholds.average import average_record
 from polarsqps.methods.thresholds.dates import ScoreScale
-from polarsqps.methods.thresholds.first_step import MAX_ORDER
 from polarsqps.methods.thresholds.fuzzy import FuzzyFit
 from polarsqps.methods.thresholds.policy import PolicyEffect, PolicyPoints, TargetPolicy
 from polarsqps.methods.thresholds.record import AverageRecord, ThresholdsRecord
 from polarsqps.methods.thresholds.second_step import SecondStep
 from polarsqps.methods.thresholds.support import extrapolation_notes, gap_notes
 from polarsqps.methods.thresholds.target_population import read_policy
+from polarsqps.stats.local.discontinuities.first_step import MAX_ORDER
 
 FORMS = {
     "cutoff": "a smooth function of the cutoff, φ(c)",

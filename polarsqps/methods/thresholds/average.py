@@ -14,12 +14,12 @@ import polars as pl
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import ArgumentError, EstimationError, warn
-from polarsqps.methods.thresholds.jumps import Jumps
 from polarsqps.methods.thresholds.policy import PolicyEffect
 from polarsqps.methods.thresholds.record import TERMS, AverageRecord, ThresholdsRecord
 from polarsqps.methods.thresholds.schedule import Schedule, finite_column
 from polarsqps.methods.thresholds.target_population import normalise_weights
 from polarsqps.stats.covariance.inference import normal_inference
+from polarsqps.stats.local.discontinuities.jump_estimates import Jumps
 
 BANDWIDTH_COLUMNS = ("bandwidth", "bandwidth_dose_below", "bandwidth_dose_above")
 

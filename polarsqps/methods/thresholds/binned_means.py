@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.methods.thresholds.local_fits import net_of_covariates, side_fits
 from polarsqps.methods.thresholds.record import ThresholdsRecord
+from polarsqps.stats.sampling import group_sums
 
 REACH = 2  # how many bandwidths from the cutoff the bins go
 CURVE_POINTS = 50
@@ -31,12 +31,13 @@ def binned_sides(fit: ThresholdsRecord, place: int, response: int, bins: int) ->
     """
     rows, slopes, schedule = fit.rows, fit.slopes[place], fit.schedule
     cutoff, width = rows.cutoffs[fit.places[place]], fit.tidy["bandwidth"][int(place)]
-    sides = side_fits(rows, fit.windows[place], cutoff, width, fit.glance["order"][0], fit.kernel)
+    order = fit.glance["order"][0]
+    sides = rows.side_fits(fit.places[place], fit.windows[place], width, order, fit.kernel)
     totals = sum(rows.covariates[:, side.part] @ side.weights for side in sides)
     level = slopes[response] @ totals / sum(side.weights.sum() for side in sides)
     spans, found = rows.spans[fit.places[place]], []
     for k, (sign, side) in enumerate(zip((-1, 1), sides, strict=True)):
-        values = net_of_covariates(rows, side.part, slopes)[response] + level
+        values = rows.net_responses(side.part, slopes)[response] + level
         along = sign * np.linspace(0, 1, CURVE_POINTS)
         curve = np.polynomial.polynomial.polyval(along, side.projection @ values)
 
@@ -51,10 +52,10 @@ def binned_sides(fit: ThresholdsRecord, place: int, response: int, bins: int) ->
             halfway = (cutoff + rows.cutoffs[fit.places[neighbour]]) / 2
             shown &= scores < halfway if sign > 0 else scores >= halfway
         weights = np.ones(len(scores)) if rows.weights is None else rows.weights[part]
-        points = np.array([scores, net_of_covariates(rows, part, slopes)[response] + level])
+        points = np.array([scores, rows.net_responses(part, slopes)[response] + level])
         numbers = np.floor(np.abs(scores[shown] - cutoff) * bins / width + 1e-9).astype(np.int64)
         mass = np.asarray(np.bincount(numbers, weights[shown]), dtype=np.float64)
-        sums = np.array([np.bincount(numbers, row) for row in (points * weights)[:, shown]])
+        sums = group_sums(numbers, (points * weights)[:, shown])
         means = sums[:, mass > 0] / mass[mass > 0]
         found.append(
             BinnedSide(means, mass[mass > 0], np.array([cutoff + side.unit * along, curve]))

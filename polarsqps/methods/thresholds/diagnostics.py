@@ -7,12 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from polarsqps._utils.errors import DiagnosticWarning, EstimationError, warn
-from polarsqps.methods.thresholds.first_step import ROWS_PER_COVARIATE, FirstStep, side_minimum
 from polarsqps.methods.thresholds.fuzzy import FuzzyFit
-from polarsqps.methods.thresholds.jumps import DOSE, Jumps
-from polarsqps.methods.thresholds.rows import SortedRows
 from polarsqps.methods.thresholds.schedule import DOSES, Schedule
 from polarsqps.stats.covariance.wald import ChiSquaredTest
+from polarsqps.stats.local.discontinuities.first_step import (
+    ROWS_PER_COVARIATE,
+    FirstStep,
+    side_minimum,
+)
+from polarsqps.stats.local.discontinuities.jump_estimates import DOSE, Jumps
+from polarsqps.stats.local.discontinuities.sorted_rows import SortedRows
 
 WEAK_FIRST_STAGE_F = 10
 FEWEST_EFFECTIVE_CLUSTERS = 10

@@ -11,12 +11,18 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtrc, chdtri
 
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import EstimationError
-from polarsqps.methods.thresholds.jumps import BASIS, OUTCOME, JumpCovariance, Jumps
 from polarsqps.methods.thresholds.policy import PolicyEffect, PolicyPoints, TargetPolicy
+from polarsqps.stats.local.discontinuities.jump_estimates import (
+    BASIS,
+    OUTCOME,
+    JumpCovariance,
+    Jumps,
+)
 
 MOST_ITERATIONS = 500
 PRIOR_ROWS = 50  # each cutoff's noise is averaged with this many rows' worth of all cutoffs'
@@ -131,7 +137,7 @@ def _iterated_gls(
             or (np.abs(values - previous) <= 1e-9 * (weights**2 @ variances) ** 0.5).all()
         ):
             errors = jumps.covariance(to_residual)
-            covariance = weights @ errors.times(weights.T)
+            covariance = errors.of_sums(weights)
             j_statistic, many_instruments_bias = np.nan, 0.0
             if count > size:
                 j_statistic = _j_statistic(outcome, orthonormal, variances, errors)
@@ -178,12 +184,10 @@ def _j_statistic(
     its mean and variance under `errors` (Satterthwaite). This needs no inverse of `errors`, which
     few clusters make singular. The result is the χ² on cutoffs - terms degrees with that p-value.
     """
-    from scipy.special import chdtrc, chdtri
-
     scales = variances**-0.5
     span, _ = np.linalg.qr(design * scales[:, None])
     residuals = outcome * scales - span @ (span.T @ (outcome * scales))
-    scaled = errors.sparse().multiply(scales).multiply(scales[:, None]).tocsr()
+    scaled = errors.matrix.multiply(scales).multiply(scales[:, None]).tocsr()
     product = scaled @ span
     inner = span.T @ product
     mean = scaled.diagonal().sum() - np.trace(inner)

@@ -10,7 +10,6 @@ from polarsqps._utils import checks
 from polarsqps._utils.arrays import Indices
 from polarsqps._utils.errors import ArgumentError
 from polarsqps.methods.thresholds.binned_means import binned_sides
-from polarsqps.methods.thresholds.jumps import DOSE, OUTCOME
 from polarsqps.methods.thresholds.record import AverageRecord, ThresholdsRecord
 from polarsqps.report.axes import (
     BLUE,
@@ -25,6 +24,7 @@ from polarsqps.report.axes import (
 )
 from polarsqps.report.labels import Labels
 from polarsqps.report.plot_layout import finish
+from polarsqps.stats.local.discontinuities.jump_estimates import DOSE, OUTCOME
 
 KINDS = ("means", "first_stage", "effects")
 MOST_LABELS = 60  # groups beyond the colours are named beside their points, up to this many

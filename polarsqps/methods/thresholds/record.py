@@ -9,10 +9,10 @@ import polars as pl
 
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps.methods.thresholds.fuzzy import FuzzyFit
-from polarsqps.methods.thresholds.jumps import Jumps
-from polarsqps.methods.thresholds.rows import SortedRows
 from polarsqps.methods.thresholds.schedule import Schedule
 from polarsqps.stats.covariance.inference import normal_inference
+from polarsqps.stats.local.discontinuities.jump_estimates import Jumps
+from polarsqps.stats.local.discontinuities.sorted_rows import SortedRows
 from polarsqps.stats.local.smoothing import Kernel
 
 # Every pair of fits or of effects in this package is in this order.

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 import polars as pl
 
 from polarsqps._utils.arrays import Floats
@@ -196,7 +197,8 @@ class ThresholdsResult(Result):
             >>> fit.vcov(bias_corrected=True).shape
             (39, 39)
         """
-        return self._record.fits[bool(bias_corrected)].effects()[1].dense()
+        _, covariance = self._record.fits[bool(bias_corrected)].effects()
+        return np.asarray(covariance.matrix.toarray())
 
     def coefficients(self) -> pl.DataFrame:
         """Return the coefficients θ of the basis, which only a fuzzy design has.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,6 @@ import polars as pl
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.errors import DataError
-from polarsqps.methods.thresholds.bandwidth import choose_bandwidths, imbens_kalyanaraman
 from polarsqps.methods.thresholds.diagnostics import (
     FuzzyDiagnostics,
     check_clusters,
@@ -20,20 +20,22 @@ from polarsqps.methods.thresholds.diagnostics import (
     check_forgotten_groups,
     check_fuzzy_fit,
 )
-from polarsqps.methods.thresholds.first_step import MAX_ORDER, FirstStep, first_step
 from polarsqps.methods.thresholds.fuzzy import FuzzyFit, fit_fuzzy, noise_levels
-from polarsqps.methods.thresholds.jumps import DOSE, OUTCOME
-from polarsqps.methods.thresholds.mse_bandwidth import mse_bandwidth
-from polarsqps.methods.thresholds.neighbours import NeighbourResiduals
 from polarsqps.methods.thresholds.record import TERMS, ThresholdsRecord
 from polarsqps.methods.thresholds.result import ThresholdsResult
-from polarsqps.methods.thresholds.rows import SortedRows
 from polarsqps.methods.thresholds.sample import ThresholdsSample, parse_formula, read_sample
 from polarsqps.methods.thresholds.schedule import read_schedule
 from polarsqps.report.result import one_row
 from polarsqps.sources.table import Table
 from polarsqps.stats.covariance.inference import normal_inference
+from polarsqps.stats.local.bandwidths.imbens_kalyanaraman import imbens_kalyanaraman
+from polarsqps.stats.local.bandwidths.limits import choose_bandwidths
+from polarsqps.stats.local.bandwidths.mse import mse_bandwidth
+from polarsqps.stats.local.discontinuities.first_step import MAX_ORDER, FirstStep, first_step
+from polarsqps.stats.local.discontinuities.jump_estimates import DOSE, OUTCOME
+from polarsqps.stats.local.discontinuities.sorted_rows import SortedRows
 from polarsqps.stats.local.smoothing import EPANECHNIKOV, TRIANGULAR, UNIFORM
+from polarsqps.stats.sampling import count_clusters
 
 KERNELS = {kernel.name: kernel for kernel in (TRIANGULAR, UNIFORM, EPANECHNIKOV)}
 
@@ -70,16 +72,15 @@ def run_thresholds(
 
     sample = read_sample(table, parsed, schedule, cluster=cluster, weights=weights)
     rows = sample.rows
-    residuals = NeighbourResiduals.of(rows)
     rule_name = "given"
     if bandwidths is None:
         rule = partial(imbens_kalyanaraman, rows, kernel)
         rule_name = f"by the rule of Imbens and Kalyanaraman, {WITHIN_NEIGHBOURS}"
         if least_mse:
-            rule = partial(mse_bandwidth, rows, residuals, order, kernel)
+            rule = partial(mse_bandwidth, rows, order, kernel)
             rule_name = f"by the rule of Calonico, Cattaneo and Titiunik, {WITHIN_NEIGHBOURS}"
         bandwidths = choose_bandwidths(rows, rule, schedule.widest_bandwidths(), order, kernel)
-    step = first_step(rows, residuals, bandwidths, order, kernel)
+    step = first_step(rows, bandwidths, order, kernel)
     used = {*parsed.roles.columns, *by}
     notes = check_forgotten_groups(schedule, unused=set(table.schema) - used)
     notes += check_dropped_cutoffs(schedule, rows, step, order)
@@ -92,7 +93,7 @@ def run_thresholds(
     if sample.basis is not None:
         fuzzy = FuzzyFit(
             names=sample.basis.names,
-            fits=fit_fuzzy(step.fits, _noise_levels(rows, residuals, step), sample.basis.names),
+            fits=fit_fuzzy(step.fits, _noise_levels(rows, step), sample.basis.names),
             contrast=sample.basis.contrast,
             uses_running=sample.basis.uses_running,
         )
@@ -110,7 +111,7 @@ def run_thresholds(
         schedule=usable,
         fits=step.fits,
         fuzzy=fuzzy,
-        rows=rows,
+        rows=replace(rows),  # a copy without the cached residuals, which are as large again
         places=np.flatnonzero(step.usable),
         windows=step.windows[step.usable],
         slopes=step.slopes,
@@ -135,11 +136,11 @@ def _optional_column(name: Any, argument: str, table: Table) -> str | None:
     return str(name)
 
 
-def _noise_levels(rows: SortedRows, residuals: NeighbourResiduals, step: FirstStep) -> Floats:
+def _noise_levels(rows: SortedRows, step: FirstStep) -> Floats:
     parts = [slice(start, stop) for start, _, stop in step.windows[step.usable].tolist()]
     cutoffs = rows.cutoffs[step.usable]
     distances = [np.abs(rows.running[part] - c) for part, c in zip(parts, cutoffs, strict=True)]
-    return noise_levels(distances, map(residuals.net_of_covariates, parts, step.slopes))
+    return noise_levels(distances, map(rows.net_residuals, parts, step.slopes))
 
 
 def _glance(sample: ThresholdsSample, step: FirstStep, order: int, kernel: str) -> pl.DataFrame:
@@ -147,7 +148,7 @@ def _glance(sample: ThresholdsSample, step: FirstStep, order: int, kernel: str) 
     nobs = _rows_covered(step.windows[step.usable])
     usable = int(step.usable.sum())
     clustered = step.fits[0].clustered
-    n_clusters = None if clustered is None else np.count_nonzero(np.bincount(clustered.clusters))
+    n_clusters = None if clustered is None else count_clusters(clustered.clusters)
     return one_row(
         outcome=sample.outcome,
         score=sample.running,

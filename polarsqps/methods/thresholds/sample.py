@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polarsqps._utils.arrays import Floats, Indices
+from polarsqps._utils.arrays import Floats
 from polarsqps._utils.columns import floats
 from polarsqps._utils.errors import ArgumentError, DataError
 from polarsqps.formula.precision import rounded
@@ -16,11 +16,12 @@ from polarsqps.formula.roles import ParsedFormula, parse_roles
 from polarsqps.formula.terms import Coding, Terms
 from polarsqps.methods.thresholds.basis import DoseBasis, parse_basis
 from polarsqps.methods.thresholds.dates import ScoreScale, in_days
-from polarsqps.methods.thresholds.rows import SortedRows
 from polarsqps.methods.thresholds.schedule import Schedule
 from polarsqps.methods.thresholds.sorting import sort_rows
 from polarsqps.sources.table import Table
 from polarsqps.sources.whole_columns import complete, numbers, read_columns
+from polarsqps.stats.local.discontinuities.sorted_rows import SortedRows
+from polarsqps.stats.sampling import cluster_numbers
 
 EXAMPLES = '"y ~ x", "y ~ x | w1 + w2" or "y ~ [d ~ x]"'
 
@@ -112,7 +113,7 @@ def read_sample(
         responses,
         covariates=list(covariates),
         weights=None if weights is None else floats(rows[weights]),
-        clusters=None if cluster is None else _cluster_numbers(rows[cluster]),
+        clusters=None if cluster is None else cluster_numbers(rows[cluster]),
         groups=schedule.groups_of(rows) if schedule.by else None,
         cutoffs=rounded(schedule.cutoffs, running.dtype),
         cutoff_groups=schedule.groups,
@@ -140,7 +141,3 @@ def _read_weights(column: pl.Series) -> Floats:
             "them, or filter out those rows."
         )
     return weights
-
-
-def _cluster_numbers(column: pl.Series) -> Indices:
-    return column.to_physical().rank("dense").to_numpy().astype(np.int64) - 1

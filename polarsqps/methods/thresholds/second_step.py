@@ -13,8 +13,12 @@ from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.compiled import kernel
 from polarsqps._utils.errors import EstimationError
 from polarsqps._utils.threads import ahead
-from polarsqps.methods.thresholds.jumps import ClusteredCovariance, JumpCovariance, Jumps
 from polarsqps.methods.thresholds.policy import PolicyEffect, PolicyPoints, TargetPolicy
+from polarsqps.stats.local.discontinuities.jump_estimates import (
+    ClusteredCovariance,
+    JumpCovariance,
+    Jumps,
+)
 from polarsqps.stats.local.small_systems import cholesky_solve, polynomial
 from polarsqps.stats.local.smoothing import Kernel
 

@@ -13,7 +13,7 @@ import numpy as np
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.compiled import deferred_kernel
 from polarsqps._utils.threads import ahead
-from polarsqps.methods.thresholds.rows import SortedRows
+from polarsqps.stats.local.discontinuities.sorted_rows import SortedRows
 
 PARTS = 8
 

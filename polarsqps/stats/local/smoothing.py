@@ -7,6 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from polarsqps._utils.arrays import Floats
+from polarsqps.stats.sampling import (
+    quantiles,
+)
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class Kernel:
 
     @property
     def coefficients(self) -> Floats:
-        """Of the powers of |u|, from the lowest, for compiled code."""
+        """The coefficients of the powers of |u|, from the lowest, for compiled code."""
         base = [1.0, *[0.0] * (self.inner - 1), -1.0]
         return np.asarray(np.polynomial.polynomial.polypow(base, self.outer), dtype=np.float64)
 
@@ -32,9 +35,15 @@ TRIANGULAR = Kernel("triangular", 1, 1)
 UNIFORM = Kernel("uniform", 1, 0)
 EPANECHNIKOV = Kernel("epanechnikov", 2, 1)
 BIWEIGHT = Kernel("biweight", 2, 2)
+# For each order, the polynomial that turns the triangular kernel into the equivalent kernel of a
+# local polynomial at a boundary (Fan and Gijbels, 1996).
+EQUIVALENT_KERNELS = {1: (6, -12), 2: (12, -60, 60)}
 
 
-def spread(values: Floats) -> float:
+def spread(values: Floats, weights: Floats | None = None) -> float:
     """The standard deviation, or less if outliers inflate it beside the interquartile range."""
-    deviation = float(values.std())
-    return min(deviation, float(np.ptp(np.quantile(values, [0.25, 0.75]))) / 1.349 or deviation)
+    deviation = (
+        values.std() if weights is None else np.sqrt(np.cov(values, aweights=weights, ddof=0))
+    )
+    quartiles = quantiles(values, [0.25, 0.75], weights)
+    return float(min(deviation, np.ptp(quartiles) / 1.349 or deviation))

@@ -18,29 +18,20 @@ from functools import cached_property
 import numpy as np
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.methods.thresholds.jumps import DOSE, OUTCOME
-from polarsqps.methods.thresholds.local_fits import (
-    SideFit,
-    covariate_slopes,
-    net_of_covariates,
-)
-from polarsqps.methods.thresholds.neighbours import NeighbourResiduals
-from polarsqps.methods.thresholds.rows import SortedRows
+from polarsqps.stats.local.discontinuities.jump_estimates import DOSE, OUTCOME
+from polarsqps.stats.local.discontinuities.sorted_rows import SideFit, SortedRows, covariate_slopes
 from polarsqps.stats.local.smoothing import Kernel, spread
 
-# Of the normal-reference bandwidth for a density, (8 √π ∫K² / (3 (∫u²K)²))^(1/5).
+# The constant of the normal-reference bandwidth for a density, (8 √π ∫K² / (3 (∫u²K)²))^(1/5).
 PILOT_CONSTANTS = {"triangular": 2.576, "uniform": 1.843, "epanechnikov": 2.345}
 REGULARISATION = 3  # times the variance of B's estimate, added to B² lest that be near zero
-FEWEST_SCORES = (
-    10  # distinct ones that a preliminary fit reaches on each side, if there are so many
-)
+# A preliminary fit reaches this many distinct scores on each side, if there are so many.
+FEWEST_SCORES = 10
 
 
-def mse_bandwidth(
-    rows: SortedRows, residuals: NeighbourResiduals, order: int, kernel: Kernel, place: int
-) -> float:
+def mse_bandwidth(rows: SortedRows, order: int, kernel: Kernel, place: int) -> float:
     """Choose one bandwidth for both sides of a cutoff. It is NaN if the scores are too few."""
-    selector = _Selector(rows, residuals, order, kernel, place)
+    selector = _Selector(rows, order, kernel, place)
     if min(map(len, selector.distances)) < order + 4:
         return np.nan
     try:
@@ -56,7 +47,6 @@ class _Selector:
     """The rows between one cutoff's neighbours, and the fits that the three steps make to them."""
 
     rows: SortedRows
-    residuals: NeighbourResiduals
     order: int
     kernel: Kernel
     place: int
@@ -114,7 +104,7 @@ class _Selector:
             fits = [self._fit(side, self._pilot, self.order) for side in (0, 1)]
             slopes, _ = covariate_slopes(self.rows, fits)
             below, above = (
-                net_of_covariates(self.rows, fit.part, slopes) @ fit.projection[0] for fit in fits
+                self.rows.net_responses(fit.part, slopes) @ fit.projection[0] for fit in fits
             )
             jumps = above - below
             if abs(jumps[DOSE]) > 1e-9 * abs(above[DOSE]):
@@ -135,14 +125,14 @@ class _Selector:
         ends = start + np.searchsorted(
             self.rows.running[start:stop], [cutoff - width, cutoff + width]
         )
-        return SideFit.of(self.rows, slice(*ends), cutoff, width, order, self.kernel)
+        return self.rows.side_fit(self.place, slice(*ends), width, order, self.kernel)
 
     def _coefficient(self, fit: SideFit, power: int, slopes: Floats) -> tuple[float, float]:
         """Return a fit's coefficient on a power of the score, and its variance."""
         weights = fit.projection[power] / fit.unit**power
-        values = self._combination[None] @ net_of_covariates(self.rows, fit.part, slopes)
+        values = self._combination[None] @ self.rows.net_responses(fit.part, slopes)
         if self.rows.clusters is None:
-            errors = self._combination @ self.residuals.net_of_covariates(fit.part, slopes)
+            errors = self._combination @ self.rows.net_residuals(fit.part, slopes)
             influence = errors * weights
         else:
             found, places = np.unique(self.rows.clusters[fit.part], return_inverse=True)

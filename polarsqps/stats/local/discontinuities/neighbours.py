@@ -3,44 +3,29 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.compiled import deferred_kernel, inline
 from polarsqps._utils.threads import ahead
-from polarsqps.methods.thresholds.rows import SortedRows
 
 NEIGHBOURS = 3
 PARTS = 8  # into which the work is split, for threads
 
 
-@dataclass(frozen=True)
-class NeighbourResiduals:
-    """Each row's departure from its nearest neighbours between the same cutoffs."""
+def neighbour_residuals(running: Floats, columns: Floats, spans: Indices) -> Floats:
+    """(columns, rows): each row's departure from its nearest neighbours between the same cutoffs.
 
-    responses: Floats  # (responses, rows)
-    covariates: Floats  # (covariates, rows)
-
-    @classmethod
-    def of(cls, rows: SortedRows) -> NeighbourResiduals:
-        """Compute the residuals. They are zero where a row has too few neighbours."""
-        sides = np.unique(np.concatenate([rows.spans[:, :2], rows.spans[:, 1:]]), axis=0)
+    It is zero where a row has too few neighbours. `spans` is that of `SortedRows`.
+    """
+    out = np.zeros(columns.shape)
+    if len(columns):
+        sides = np.unique(np.concatenate([spans[:, :2], spans[:, 1:]]), axis=0)
         sides = sides[sides[:, 1] - sides[:, 0] > NEIGHBOURS]
         parts = [np.ascontiguousarray(part) for part in np.array_split(sides, PARTS)]
-
-        def residuals(values: Floats) -> Floats:
-            out = np.zeros(values.shape)
-            if len(values):
-                list(ahead(lambda part: _residuals(rows.running, values, part, out), parts, PARTS))
-            return out
-
-        return cls(residuals(rows.responses), residuals(rows.covariates))
-
-    def net_of_covariates(self, part: slice, slopes: Floats) -> Floats:
-        """Return the responses' residuals in a range of rows, less what the covariates explain."""
-        return self.responses[:, part] - slopes @ self.covariates[:, part]
+        list(ahead(lambda part: _residuals(running, columns, part, out), parts, PARTS))
+    return out
 
 
 @inline

@@ -1,126 +1,18 @@
-"""Local polynomials on each side of each cutoff: equations 7 to 10, 14 and 15.
+"""The windows and the jumps of all the cutoffs, in compiled passes over the sorted rows.
 
-Rows are sorted by group and running variable, so a window is a range of them. A row lies in two
-windows at most, and the work is one pass over the rows, whatever the number of cutoffs.
+A row lies in two windows at most, so the work does not grow with the number of cutoffs. The jumps
+are those that `SortedRows.side_fits` gives, one cutoff at a time, to rows that are `plain`.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps._utils.compiled import deferred_kernel
-from polarsqps._utils.threads import ahead
-from polarsqps.methods.thresholds.adjusted import adjusted_jumps
-from polarsqps.methods.thresholds.jumps import Jumps
-from polarsqps.methods.thresholds.local_fits import covariate_slopes, side_fits
-from polarsqps.methods.thresholds.neighbours import NEIGHBOURS, NeighbourResiduals
-from polarsqps.methods.thresholds.rows import SortedRows
 from polarsqps.stats.local.small_systems import cholesky_solve, polynomial
-from polarsqps.stats.local.smoothing import Kernel
-
-MAX_ORDER = 4  # of the polynomials in either step
-ROWS_PER_COVARIATE = 2  # that a window needs beyond what its sides do
-
-
-@dataclass(frozen=True)
-class FirstStep:
-    """The jumps, and the cutoffs and rows that they were estimated from."""
-
-    usable: Flags  # (cutoffs,)
-    windows: Indices  # (cutoffs, 3): like `spans`, for the rows with some weight
-    fits: tuple[Jumps, Jumps]  # of the usable cutoffs: conventional and bias-corrected
-    slopes: Floats  # (usable cutoffs, responses, covariates)
-    ranks: Indices  # (usable cutoffs,): the covariates that are not redundant in each window
-
-
-class SideMinimum(NamedTuple):
-    """What each side of a cutoff must have inside the bandwidth."""
-
-    rows: int
-    distinct: int  # values of the running variable
-    clusters: int  # if there are any. With fewer, a fit's residuals can sum to zero in each.
-
-
-def side_minimum(order: int) -> SideMinimum:
-    """Return what a side needs for the bias-corrected fit and its variance."""
-    return SideMinimum(rows=max(order + 3, NEIGHBOURS + 1), distinct=order + 2, clusters=order + 3)
-
-
-def first_step(
-    rows: SortedRows,
-    residuals: NeighbourResiduals,
-    bandwidths: Floats,
-    order: int,
-    smoother: Kernel,
-) -> FirstStep:
-    """Estimate the jump in every response at every cutoff that has enough rows.
-
-    The conventional fit has polynomials of `order`. The bias-corrected fit has one order more, at
-    the same `bandwidths`, (cutoffs,), and with the same slopes for the covariates.
-    """
-    minimum = side_minimum(order)
-    windows, usable = _windows(
-        rows.running,
-        rows.cutoffs,
-        bandwidths,
-        rows.spans,
-        fewest_rows=minimum.rows,
-        fewest_distinct=minimum.distinct,
-        closed=not smoother.outer,
-    )
-
-    def fit(degree: int) -> Jumps:
-        values, own, shared, unit_variances = _jumps(
-            rows.running,
-            rows.responses,
-            residuals.responses,
-            cutoffs=rows.cutoffs[usable],
-            bandwidths=bandwidths[usable],
-            windows=windows[usable],
-            kernel_coefficients=smoother.coefficients,
-            order=degree,
-        )
-        return Jumps(values, own, shared[1:], unit_variances)
-
-    while True:
-        conventional, corrected = ahead(fit, (order, order + 1), 2)
-        solved = np.isfinite(conventional.values + corrected.values).all(axis=1)
-        if solved.all():
-            break
-        # A fit is singular where values of the running variable differ by rounding alone. Such
-        # cutoffs are dropped, and the others are fitted again.
-        usable[usable] = solved
-
-    slopes = np.zeros((len(usable), len(rows.responses), len(rows.covariates)))
-    ranks = np.zeros(len(usable), dtype=np.int64)
-    if not rows.plain:
-        for j in np.flatnonzero(usable):
-            sides = side_fits(rows, windows[j], rows.cutoffs[j], bandwidths[j], order, smoother)
-            slopes[j], ranks[j] = covariate_slopes(rows, sides)
-            spare_rows = windows[j, 2] - windows[j, 0] - 2 * minimum.rows
-            usable[j] = spare_rows >= ROWS_PER_COVARIATE * ranks[j] and (
-                rows.clusters is None
-                or all(len(np.unique(rows.clusters[s.part])) >= minimum.clusters for s in sides)
-            )
-        if usable.any():
-            conventional, corrected = (
-                adjusted_jumps(
-                    rows,
-                    residuals,
-                    places=np.flatnonzero(usable),
-                    windows=windows,
-                    bandwidths=bandwidths,
-                    slopes=slopes,
-                    order=degree,
-                    kernel=smoother,
-                )
-                for degree in (order, order + 1)
-            )
-    return FirstStep(usable, windows, (conventional, corrected), slopes[usable], ranks[usable])
 
 
 def _windows_nanoseconds(
@@ -130,7 +22,7 @@ def _windows_nanoseconds(
 
 
 @deferred_kernel(_windows_nanoseconds)
-def _windows(
+def find_windows(
     running: Floats,
     cutoffs: Floats,
     bandwidths: Floats,
@@ -166,7 +58,7 @@ def _jumps_nanoseconds(
 
 
 @deferred_kernel(_jumps_nanoseconds)
-def _jumps(
+def plain_jumps(
     running: Floats,
     responses: Floats,
     residuals: Floats,

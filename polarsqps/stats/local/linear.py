@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polarsqps._utils.arrays import Floats, Indices
+from polarsqps.stats.sampling import group_sums
 
 # Offsets whose variance, in squared bandwidths, is below this have a single value, and no slope.
 LEAST_VARIANCE = 1e-10
@@ -34,10 +35,10 @@ class LocalLinear:
         cls, offsets: Floats, weights: Floats, groups: Indices, n_groups: int
     ) -> LocalLinear:
         """`offsets` is (covariates, rows): each row less the window's point, in bandwidths."""
-        centres = _group_sums(offsets * weights, groups, n_groups)
+        centres = group_sums(groups, offsets * weights, n_groups).T
         deviations = offsets - centres.T.take(groups, axis=1)
         covariances = np.stack(
-            [_group_sums(deviations * (weights * one), groups, n_groups) for one in deviations], 1
+            [group_sums(groups, deviations * (weights * one), n_groups).T for one in deviations], 1
         )
         variances, axes = np.linalg.eigh(covariances)
         inverses = (variances > LEAST_VARIANCE) / np.maximum(variances, LEAST_VARIANCE)
@@ -54,7 +55,7 @@ class LocalLinear:
     def slopes(self, values: Floats) -> Floats:
         """(groups, covariates): the change in (rows,) values for each bandwidth."""
         products = self.deviations * (self.weights * self._demeaned(values))
-        covariances = _group_sums(products, self.groups, len(self.centres))
+        covariances = group_sums(self.groups, products, len(self.centres)).T
         return np.einsum("gab,gb->ga", self.precisions, covariances)
 
     def residuals(self, values: Floats) -> Floats:
@@ -66,8 +67,3 @@ class LocalLinear:
     def _along(self, slopes: Floats) -> Floats:
         """(rows,): each row's deviations times its group's (groups, covariates) slopes."""
         return (self.deviations * slopes.T.take(self.groups, axis=1)).sum(axis=0)
-
-
-def _group_sums(values: Floats, groups: Indices, n_groups: int) -> Floats:
-    """(groups, covariates), from (covariates, rows) values."""
-    return np.array([np.bincount(groups, row, n_groups) for row in values], dtype=np.float64).T

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from polarsqps._utils.arrays import Floats, Indices
 
@@ -23,27 +24,19 @@ class TridiagonalCovariance:
     own: Floats  # (cutoffs,), the variances
     shared: Floats  # (cutoffs - 1,), between each cutoff and the next
 
-    def times(self, matrix: Floats) -> Floats:
-        """Multiply the covariance by a matrix, (cutoffs, k)."""
-        product = self.own[:, None] * matrix
-        product[1:] += self.shared[:, None] * matrix[:-1]
-        product[:-1] += self.shared[:, None] * matrix[1:]
-        return product
+    @cached_property
+    def matrix(self) -> Any:
+        """The whole covariance, as a sparse array."""
+        diagonals, shape = [self.own, self.shared, self.shared], (len(self.own),) * 2
+        return sparse.diags_array(diagonals, offsets=[0, 1, -1], shape=shape, format="csr")
+
+    def of_sums(self, weights: Floats) -> Floats:
+        """Return the covariance of sums over the cutoffs, for (sums, cutoffs) weights."""
+        return np.asarray(weights @ (self.matrix @ weights.T))
 
     def variance(self, weights: Floats) -> float:
-        """Return the variance of a weighted sum over the cutoffs (equations 14 and 26)."""
-        return max(float(weights @ self.times(weights[:, None])[:, 0]), 0.0)
-
-    def dense(self) -> Floats:
-        """Return the whole matrix, (cutoffs, cutoffs)."""
-        return np.diag(self.own) + np.diag(self.shared, 1) + np.diag(self.shared, -1)
-
-    def sparse(self) -> Any:
-        """Return the whole matrix as a sparse array."""
-        from scipy import sparse
-
-        diagonals = [self.own, self.shared, self.shared]
-        return sparse.csr_array(sparse.diags(diagonals, [0, 1, -1], (len(self.own),) * 2))
+        """Return the variance of one weighted sum over the cutoffs (equations 14 and 26)."""
+        return max(float(self.of_sums(weights)), 0.0)
 
 
 @dataclass(frozen=True)
@@ -59,17 +52,16 @@ class ClusteredCovariance:
     def own(self) -> Floats:
         return np.asarray(self.influence.power(2).sum(axis=0)).ravel()
 
-    def times(self, matrix: Floats) -> Floats:
-        return np.asarray(self.influence.T @ (self.influence @ matrix))
+    @property
+    def matrix(self) -> Any:
+        return self.influence.T @ self.influence
+
+    def of_sums(self, weights: Floats) -> Floats:
+        shares = self.influence @ weights.T
+        return np.asarray(shares.T @ shares)
 
     def variance(self, weights: Floats) -> float:
-        return float(np.sum((self.influence @ weights) ** 2))
-
-    def dense(self) -> Floats:
-        return np.asarray(self.sparse().toarray())
-
-    def sparse(self) -> Any:
-        return self.influence.T @ self.influence
+        return float(self.of_sums(weights))
 
 
 JumpCovariance = TridiagonalCovariance | ClusteredCovariance
@@ -86,8 +78,6 @@ class ClusterInfluence:
 
     def covariance(self, combination: Floats) -> ClusteredCovariance:
         """Return the covariance of a combination of the responses, (cutoffs, responses)."""
-        from scipy import sparse
-
         entries = np.vecdot(self.sums, combination[self.cutoffs])
         return ClusteredCovariance(sparse.csc_array((entries, (self.clusters, self.cutoffs))))
 
