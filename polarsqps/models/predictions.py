@@ -15,7 +15,9 @@ from polarsqps.models.fitted import FittedPrediction, PredictionSource
 from polarsqps.simulation.answers import as_column
 from polarsqps.simulation.draws.balls import Balls, Draws
 from polarsqps.simulation.screening import intervals
+from polarsqps.simulation.screening.halfspace import Form, Odds, Side
 from polarsqps.simulation.screening.intervals import Value
+from polarsqps.simulation.screening.linear_forms import NotLinear
 
 if TYPE_CHECKING:
     from polarsqps.simulation.networks.bounded import BoundedModel
@@ -161,6 +163,15 @@ class Predictions:
             bounds.update({name: model.bounds(balls) for name, model in self._networks.items()})
             bounds.update({} if self._forest is None else self._forest.bounds(balls))
         return bounds
+
+    def linear_form(self, balls: Balls, name: str) -> Form:
+        """Return a prediction as a plane in each ball, or else raise `NotLinear`."""
+        if (linear := self.linear.get(name)) is None:
+            raise NotLinear
+        plane, _ = linear.plane(balls, self.sources[name].inputs)
+        if linear.output == "prediction":
+            return plane
+        return Odds(plane) if linear.output == "probability" else Side(plane)
 
     def bounds_at(self, points: Draws) -> dict[str, Value]:
         """Bound each prediction at each point. The arrays have the shape (draws, balls)."""

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.errors import ModelError
-
-if TYPE_CHECKING:
-    from polarsqps._utils.arrays import Floats, Indices
-    from polarsqps.simulation.draws.balls import Balls, Draws
-    from polarsqps.simulation.inputs.options import SimulationOptions
-    from polarsqps.simulation.screening.nodes import Outline
+from polarsqps.simulation.draws.balls import Balls, Draws
+from polarsqps.simulation.inputs.options import SimulationOptions
+from polarsqps.simulation.screening.nodes import RuleTree
 
 # Values in one batch of draws: few enough to stay in cache, enough to hide the cost of a call.
 BATCH_VALUES = 1 << 18
@@ -76,8 +74,8 @@ class Evaluator(ABC):
         """Return the rows in groups, each with the evaluator that is to answer for it."""
         return [(self, rows)]
 
-    def outline(self) -> Outline | None:
-        """Return the rule in a form that a database can screen rows with, if it is Boolean."""
+    def condition(self) -> RuleTree | None:
+        """Return the rule's tree, if the model is a written rule that answers yes or no."""
         return None
 
     def screen(self, balls: Balls, qps: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:

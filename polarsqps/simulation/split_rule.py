@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import cache, reduce
 from typing import Any, NamedTuple
@@ -29,8 +29,8 @@ from polarsqps.simulation.protocol import Evaluator
 from polarsqps.simulation.screening import counting, intervals, nodes
 from polarsqps.simulation.screening.counting import AND, OR, NearDraws, Planes
 from polarsqps.simulation.screening.intervals import Range, Value
-from polarsqps.simulation.screening.linear_forms import LinearForm, linear_form
-from polarsqps.simulation.screening.nodes import Node, Outline
+from polarsqps.simulation.screening.linear_forms import NotLinear, RoundedSum, rounded_sum
+from polarsqps.simulation.screening.nodes import Leaves, Node, RuleTree
 from polarsqps.simulation.screening.rank_tables import Line, Lines, Reach
 
 # Rows that are settled at once: few enough to stay in cache, enough to hide the cost of a call.
@@ -43,9 +43,6 @@ GATHERED_DRAWS = 1 << 16
 _INTEGERS = (pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt32, pl.UInt16, pl.UInt8)
 _PLAIN_TYPES = (pl.Float64, pl.Float32, *_INTEGERS)
 
-# Gives the bounds of a leaf of the screening tree, from its key.
-Leaves = Callable[[Any], Value]
-
 
 class Verdicts(NamedTuple):
     """The rows whose answer is certain, at the row itself and at every draw."""
@@ -54,7 +51,7 @@ class Verdicts(NamedTuple):
     no: Flags
 
     def in_doubt(self) -> Indices:
-        """The other rows."""
+        """Return the rows that have no verdict."""
         return np.flatnonzero(self.yes == self.no)
 
 
@@ -62,14 +59,14 @@ class SplitRule:
     """A rule's conditions, and a program that joins them.
 
     The program is in postfix order. A step is the position of a condition, `AND` or `OR`. A
-    condition that is a `LinearForm` holds where the form is above zero, and nothing is claimed of
+    condition that is a `RoundedSum` holds where the form is above zero, and nothing is claimed of
     it near zero. Any other is left to interval arithmetic.
     """
 
-    def __init__(self, evaluator: Evaluator, outline: Outline, layout: Layout) -> None:
-        self._evaluator, self._outline, self._layout = evaluator, outline, layout
-        self._conditions: list[LinearForm | Node] = []
-        self._program = np.array(self._steps(outline.root, negated=False))
+    def __init__(self, evaluator: Evaluator, tree: RuleTree, layout: Layout) -> None:
+        self._evaluator, self._tree, self._layout = evaluator, tree, layout
+        self._conditions: list[RoundedSum | Node] = []
+        self._program = np.array(self._steps(tree.root, negated=False))
         self._lines, self._reach = cache(Lines), cache(Reach)
 
     @classmethod
@@ -77,9 +74,9 @@ class SplitRule:
         """Return the evaluator's rule split into conditions, unless it needs the usual path."""
         if layout.response.kind != "probability" or not layout.scales:
             return None
-        if (outline := evaluator.outline()) is None:
+        if (tree := evaluator.condition()) is None:
             return None
-        rule = cls(evaluator, outline, layout)
+        rule = cls(evaluator, tree, layout)
         return rule if all(map(rule._is_usable, rule._conditions)) else None
 
     def _steps(self, node: Node, negated: bool) -> list[int]:
@@ -90,27 +87,27 @@ class SplitRule:
             join = AND if (node.op == "and") != negated else OR
             first, *others = (self._steps(arg, negated) for arg in node.args)
             return first + [step for steps in others for step in (*steps, join)]
-        form = None
+        self._conditions.append(self._condition(node, negated))
+        return [len(self._conditions) - 1]
+
+    def _condition(self, node: Node, negated: bool) -> RoundedSum | Node:
+        """Return a comparison of sums as their difference, and any other condition as a node."""
         if node.op in (">", ">=", "<", "<="):
             rising = node.op.startswith(">") != negated
             difference = Node("-", node.args if rising else node.args[::-1])
-            form = linear_form(difference, self._outline, self._layout)
-        if form is not None and form.weights:
-            self._conditions.append(form)
-        else:
-            self._conditions.append(Node("not", (node,)) if negated else node)
-        return [len(self._conditions) - 1]
+            with suppress(NotLinear):
+                if (total := rounded_sum(difference, self._tree, self._layout)).form.weights:
+                    return total
+        return Node("not", (node,)) if negated else node
 
-    def _is_usable(self, condition: LinearForm | Node) -> bool:
-        """Whether it can be bounded, and the bounds hold in the table's own types as well."""
-        layout, linear = self._layout, isinstance(condition, LinearForm)
-        keys = set(condition.weights if isinstance(condition, LinearForm) else _keys(condition))
+    def _is_usable(self, condition: RoundedSum | Node) -> bool:
+        """Return whether a condition has bounds that hold in the table's own types as well."""
+        layout = self._layout
+        keys = _keys(condition) if isinstance(condition, Node) else condition.form.weights
         names = {key for key in keys if isinstance(key, str)}
         if not names <= layout.scales.keys():  # it reads a prediction
             return False
-        if self._outline.leaves is None and not (linear and keys == names):
-            return False
-        if linear:
+        if isinstance(condition, RoundedSum):
             return all(layout.stored[name] in _PLAIN_TYPES for name in names)
         return all(layout.stored[name] == layout.schema[name] for name in names)
 
@@ -161,42 +158,39 @@ class SplitRule:
         return stack.pop()
 
     def _sides_of_balls(
-        self, form: LinearForm, values: Callable[[Any], Any], delta: float
+        self, total: RoundedSum, values: Callable[[Any], Any], delta: float
     ) -> Verdicts:
+        form = total.form
         radii = {key: self._layout.scales.get(key, 0.0) * delta for key in form.weights}
         reach = counting.REACH * math.hypot(*(w * radii[key] for key, w in form.weights.items()))
         single = bool(self._layout.single_precision(form.weights))
-        margin = form.error({key: _greatest(values(key)) + r for key, r in radii.items()}, single)
+        margin = total.error({key: _greatest(values(key)) + r for key, r in radii.items()}, single)
         if not margin <= SHARED_ERROR * reach:
-            margin = form.error({key: np.abs(values(key)) + r for key, r in radii.items()}, single)
+            margin = total.error({key: np.abs(values(key)) + r for key, r in radii.items()}, single)
         terms, width = form.terms(values), reach + margin
         return Verdicts(terms > width - form.constant, terms < -width - form.constant)
 
     def _sides_of_boxes(
-        self, form: LinearForm, leaves: Leaves, reaches: Mapping[str, Reach]
+        self, total: RoundedSum, leaves: Leaves, reaches: Mapping[str, Reach]
     ) -> Verdicts:
+        form = total.form
         boxes = {key: intervals.as_range(leaves(key)) for key in form.weights}
         sizes = {k: reaches[k].magnitude if k in reaches else np.abs(boxes[k].low) for k in boxes}
-        margin = form.error(sizes, single=bool(self._layout.single_precision(form.weights)))
+        margin = total.error(sizes, single=bool(self._layout.single_precision(form.weights)))
         least = form.terms(lambda key: boxes[key].low if form.weights[key] > 0 else boxes[key].high)
         most = form.terms(lambda key: boxes[key].high if form.weights[key] > 0 else boxes[key].low)
         return Verdicts(least > margin - form.constant, most < -margin - form.constant)
 
     def _leaves(self, balls: Callable[[], Balls], delta: float) -> Leaves:
-        """The bounds of the leaves. The balls are made only if some leaf is asked for."""
-
-        @cache
-        def made() -> Leaves:
-            assert self._outline.leaves is not None
-            return self._outline.leaves(balls().scaled(delta))
-
+        """Return the bounds of the leaves. The balls are made only if some leaf is asked for."""
+        made = cache(lambda: self._tree.leaves(balls().scaled(delta)))
         return lambda key: made()(key)
 
     def scores(
         self, balls: Balls, deltas: Sequence[float], draws: int, advance: Callable[[float], None]
     ) -> Floats:
         """(rows, deltas): the scores of balls of radius one, as `loop.score` would give them."""
-        if any(isinstance(condition, LinearForm) for condition in self._conditions):
+        if any(isinstance(condition, RoundedSum) for condition in self._conditions):
             scores = self._counts(balls, deltas, draws, advance) / draws
         else:
             scores = np.full((len(balls), len(deltas)), np.nan)
@@ -236,16 +230,17 @@ class SplitRule:
         heights, margins = np.zeros((2, len(self._conditions), len(balls)))
         normals = np.zeros((len(self._conditions), *balls.centres.shape), np.float32)
         reads = np.zeros(normals.shape[:2], bool)
-        for c, form in enumerate(self._conditions):
-            if isinstance(form, Node):
-                yes, no = _bounded(form, leaves)
+        for c, total in enumerate(self._conditions):
+            if isinstance(total, Node):
+                yes, no = _bounded(total, leaves)
                 heights[c] = np.where(yes, np.inf, np.where(no, -np.inf, np.nan))
                 continue
+            form = total.form
             lines = {key: line(key) for key in form.weights}
             sizes = {
                 k: np.abs(at) + slope * delta + error for k, (at, slope, error) in lines.items()
             }
-            margin = form.error(sizes) + sum(
+            margin = total.error(sizes) + sum(
                 abs(w) * lines[k].error for k, w in form.weights.items()
             )
             slopes = {k: w * lines[k].slope for k, w in form.weights.items() if k in balls.axes}

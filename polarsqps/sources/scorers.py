@@ -6,7 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -17,9 +17,7 @@ from polarsqps._utils.errors import DataError
 from polarsqps._utils.progress import Progress
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.inputs.input_stats import InputStats
-from polarsqps.simulation.inputs.layout import Layout
 from polarsqps.simulation.inputs.options import SimulationOptions
-from polarsqps.simulation.screening.nodes import Outline
 from polarsqps.simulation.split_rule import Verdicts
 
 # Sets of scores by name, each with a value for every row of a batch and NaN for none.
@@ -35,14 +33,6 @@ GIVEN = "given"
 BATCH_SECONDS = 0.25
 FIRST_DRAWS = 1 << 14
 MOST_ROWS = 1 << 22
-
-
-class Screening(NamedTuple):
-    """What a database needs to find the rows whose every score is 0, or 1."""
-
-    outline: Outline
-    layout: Layout
-    delta: float  # the widest
 
 
 class Scorer(ABC):
@@ -64,9 +54,6 @@ class Scorer(ABC):
 
     def check(self, rows: pl.DataFrame) -> None:  # noqa: B027
         """Look over some rows before they are cut into batches."""
-
-    def screening(self) -> Screening | None:
-        return None
 
     @property
     def settles(self) -> bool:
@@ -125,12 +112,6 @@ class SimulatedScorer(Scorer):
 
     def check(self, rows: pl.DataFrame) -> None:
         self.simulator.check_ids(rows)
-
-    def screening(self) -> Screening | None:
-        outline = self.simulator.evaluator.outline()
-        if outline is None:
-            return None
-        return Screening(outline, self.simulator.layout, max(self.plan.options.deltas))
 
     @property
     def settles(self) -> bool:

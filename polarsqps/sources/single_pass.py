@@ -23,7 +23,7 @@ from polarsqps.simulation.inputs.layout import Layout
 from polarsqps.simulation.split_rule import SplitRule
 from polarsqps.sources.polars import PolarsTable, blocks
 from polarsqps.sources.request import RowRequest, ScanTotals
-from polarsqps.sources.scorers import ScoredBatches, Scorer, score_in_batches
+from polarsqps.sources.scorers import ScoredBatches, Scorer, SimulatedScorer, score_in_batches
 from polarsqps.sources.settled import count_settled
 from polarsqps.sources.spill import Spill
 from polarsqps.sources.table import Batches, Table
@@ -75,8 +75,11 @@ class _Guess:
             return None
         return cls(rule, simulator.layout, HEADROOM * max(plan.options.deltas))
 
-    def covers(self, layout: Layout, delta: float) -> bool:
-        """Whether the same inputs move, in balls that lie inside those that were guessed."""
+    def covers(self, scorer: Scorer) -> bool:
+        """Return whether the scorer moves the same inputs, in balls inside those of the guess."""
+        if not isinstance(scorer, SimulatedScorer):
+            return False
+        layout, delta = scorer.simulator.layout, max(scorer.plan.options.deltas)
         guessed = self.layout.scales
         return layout.scales.keys() == guessed.keys() and all(
             scale * delta < guessed[name] * self.delta for name, scale in layout.scales.items()
@@ -127,10 +130,7 @@ class _OnePass(Table):
         self, request: RowRequest, scorer: Scorer, totals: ScanTotals
     ) -> ScoredBatches:
         assert replace(request, columns=self._request.columns) == self._request
-        screening = scorer.screening()
-        if not (
-            self._guess and screening and self._guess.covers(screening.layout, screening.delta)
-        ):
+        if not (self._guess and self._guess.covers(scorer)):
             yield from super()._scored_batches(request, scorer, totals)
             return
         totals.merge(self._totals)

@@ -13,7 +13,6 @@ from polars.testing import assert_frame_equal
 
 import polarsqps as pq
 from polarsqps.simulation.inputs.options import read_options
-from polarsqps.sources.duckdb.screening import screening_sql
 from polarsqps.sources.polars import PolarsTable
 
 CUTOFF = date(2000, 9, 1)
@@ -314,10 +313,12 @@ def test_an_infinite_date_cannot_move(monkeypatch):
     ],
     ids=str,
 )
-def test_duckdb_settles_most_rows_itself_and_rightly(rule):
+def test_most_rows_of_a_large_table_are_settled_and_rightly(rule, monkeypatch):
+    monkeypatch.setattr("polarsqps.simulation.simulator.LARGE_ROWS", 0)
     table = on_duckdb(FRAME)._table()
     scorer = table.scorer(table.plan(rule, read_options(0.1, draws=300)))
-    verdicts = table.relation.project(f"{screening_sql(*scorer.screening())} AS settled").pl()
-    settled = verdicts["settled"].cast(float)
-    assert settled.count() > 0.7 * FRAME.height
-    assert (settled == qps(rule, delta=0.1, draws=300, shortcuts=False)).all()
+    yes, no = scorer.settle(pl.concat(table.batches(scorer.columns)))
+    plain = qps(rule, delta=0.1, draws=300, shortcuts=False).to_numpy()
+    assert (yes | no).mean() > 0.7
+    assert (plain[yes] == 1).all()
+    assert (plain[no] == 0).all()

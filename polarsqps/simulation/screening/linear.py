@@ -4,37 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.columns import floats
 from polarsqps.simulation.draws.balls import Balls, Draws
 from polarsqps.simulation.screening import intervals
 from polarsqps.simulation.screening.intervals import Range, Value
+from polarsqps.simulation.screening.linear_forms import LinearForm
 
 # Rounding in a model's own arithmetic, as a share of the size of the terms that it adds.
 SLACK = 1e-11
-
-
-class Plane(NamedTuple):
-    """A value that is linear within each ball."""
-
-    centre: Any  # its value at each ball's centre
-    slopes: dict[str, Any]  # for the moving inputs that it depends on
-
-    def reach(self, balls: Balls) -> Any:
-        """Return the most that the value differs from `centre` within each ball.
-
-        This is the Euclidean length of the slopes, each multiplied by the ball's radius on its
-        axis.
-        """
-        squares = np.zeros(len(balls))
-        for name, slope in self.slopes.items():
-            squares += (slope * balls.radius(name)) ** 2 * balls.free[balls.axes[name]]
-        return np.sqrt(squares)
 
 
 @dataclass(frozen=True)
@@ -49,8 +33,8 @@ class Linear:
     intercept: float
     output: str  # "decision" or "probability"; for anything else the answer is the index
 
-    def plane(self, balls: Balls, inputs: Sequence[str]) -> tuple[Plane, Floats]:
-        """Return the index in each ball, and the most that the model's rounding can move it."""
+    def plane(self, balls: Balls, inputs: Sequence[str]) -> tuple[LinearForm, Floats]:
+        """Return the index around each ball's centre, and the most that rounding can move it."""
         centre = np.full(len(balls), self.intercept)
         size, slopes = np.abs(centre), {}
         for name, weight in zip(inputs, self.weights, strict=True):
@@ -61,17 +45,15 @@ class Linear:
             if moves:
                 slopes[name] = weight
                 size += abs(weight) * balls.radius(name)
-        return Plane(centre, slopes), SLACK * size
+        return LinearForm(centre, slopes), SLACK * size
 
     def bounds(self, balls: Balls, inputs: Sequence[str]) -> Value:
         """Bound the model's answer over each ball."""
-        from scipy.special import expit
-
         if balls.maps:
             centre, reach = self._over_boxes(balls, inputs)
         else:
             plane, slack = self.plane(balls, inputs)
-            centre, reach = plane.centre, plane.reach(balls) + slack
+            centre, reach = plane.constant, plane.reach(balls) + slack
         index = Range(centre - reach, centre + reach, np.False_)
         if self.output == "decision":
             return intervals.less(Range(np.float64(0), np.float64(0), np.True_), index)
@@ -96,8 +78,6 @@ class Linear:
 
     def explains(self, points: Draws, inputs: Sequence[str], answers: NDArray[Any]) -> bool:
         """Return whether this index reproduces the model's own answers, up to rounding."""
-        from scipy.special import expit
-
         x = points.to_numpy(inputs)
         index = x @ self.weights + self.intercept
         slack = SLACK * (np.abs(x) @ np.abs(self.weights) + abs(self.intercept))

@@ -6,9 +6,9 @@ need no draws.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -37,18 +37,55 @@ class Node:
 UNKNOWN = Node("unknown")
 
 
-@dataclass(frozen=True)
-class Outline:
-    """A rule in a form that a database can screen rows with.
+# Gives the bounds of a leaf, from its key.
+Leaves = Callable[[Any], Value]
 
-    `fixed` says what each leaf that is not a moving input stands for: a column's name, a number, or
-    None for anything else. `leaves`, if there is one, takes some balls and returns a function
-    that bounds any leaf but a prediction, from its key.
+
+class RuleTree:
+    """A rule's tree of nodes, with the means to find the values of its leaves in any balls.
+
+    Args:
+        root: The whole rule.
+        literals: The keys of the fixed parts that read no column.
+        evaluate: Has the rule's engine compute a fixed part, given by its key, on some rows. It
+            returns None if the engine fails, since the part may lie in a branch that they skip.
+        centres: Gives the columns at the centres of some balls, as the engine takes them.
     """
 
-    root: Node
-    fixed: Mapping[Any, str | float | None]
-    leaves: Callable[[Balls], Callable[[Any], Value]] | None = None
+    def __init__(
+        self,
+        root: Node,
+        literals: Iterable[int],
+        evaluate: Callable[[int, pl.DataFrame], pl.Series | None],
+        centres: Callable[[Balls], pl.DataFrame],
+    ) -> None:
+        self.root, self._evaluate, self._centres = root, evaluate, centres
+        self._literals = {key: evaluate(key, pl.DataFrame()) for key in literals}
+        self._literal_bounds = {key: _fixed_leaf(one) for key, one in self._literals.items()}
+
+    def number(self, key: Any) -> float | None:
+        """Return the value of a leaf, if it is one literal number."""
+        value = self._literal_bounds.get(key)
+        return float(value.low) if isinstance(value, Range) and not np.ndim(value.low) else None
+
+    def fixed_values(self, balls: Balls) -> Callable[[int], pl.Series | None]:
+        """Return a function from the key of a fixed part to its value in each ball."""
+        centres, literals = cache(lambda: self._centres(balls)), self._literals
+        return lambda key: literals[key] if key in literals else self._evaluate(key, centres())
+
+    def leaves(self, balls: Balls, known: Mapping[Any, Value] | None = None) -> Leaves:
+        """Return the bounds of the leaves over the balls. Any predictions must be `known`."""
+        given, fixed_values = {**self._literal_bounds, **(known or {})}, self.fixed_values(balls)
+
+        @cache
+        def leaf(key: Any) -> Value:
+            if key in given:
+                return given[key]
+            if isinstance(key, str):  # an input is steady where it is missing or at an atom
+                return Range(*balls.bounds(key), ~balls.free[balls.axes[key]])
+            return _fixed_leaf(fixed_values(key))
+
+        return leaf
 
 
 _OF_TRUTHS: dict[str, Callable[..., Value]] = {
@@ -103,8 +140,8 @@ _OF_RANGES: dict[str, Callable[..., Value]] = {
 }
 
 
-def bound(node: Node, leaves: Callable[[Any], Value]) -> Value:
-    """Bound the rule's answer within each ball. `leaves` gives each leaf's bounds from its key."""
+def bound(node: Node, leaves: Leaves) -> Value:
+    """Bound the rule's answer within each ball."""
     if node.op == "leaf":
         return leaves(node.constants[0])
     args = [bound(arg, leaves) for arg in node.args]
@@ -114,13 +151,10 @@ def bound(node: Node, leaves: Callable[[Any], Value]) -> Value:
         return _OF_RANGES[node.op](*map(intervals.as_range, args), *node.constants)
 
 
-def moving_leaf(balls: Balls, name: str) -> Range:
-    """Bound an input that moves. It is steady in the rows where it is missing or at an atom."""
-    return Range(*balls.bounds(name), ~balls.free[balls.axes[name]])
-
-
-def fixed_leaf(column: pl.Series) -> Value:
+def _fixed_leaf(column: pl.Series | None) -> Value:
     """Bound a part that no draw changes, from its value in each row or one value for all."""
+    if column is None:
+        return intervals.UNKNOWN
     if column.dtype == pl.Boolean:
         valid, yes = column.is_not_null().to_numpy(), column.fill_null(False).to_numpy()
         fields: Mapping[str, Any] = {"yes": yes, "no": valid & ~yes, "valid": valid}

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from polarsqps._utils import checks
+from polarsqps._utils import checks, temporal
 from polarsqps.simulation.inputs.column_stats import FEW, ColumnStats, as_stored
 from polarsqps.simulation.inputs.input_stats import TRIAL_ROWS, InputStats
 from polarsqps.sources.duckdb.column_types import ColumnTypes
 from polarsqps.sources.duckdb.names import quote
-from polarsqps.sources.duckdb.screening import literal, number, ticks
 
 # With more distinct values than this, some are enough to tell what a column holds.
 MOST_DISTINCT = 10_000
@@ -37,12 +36,12 @@ class _Column:
         self.name, self.stats, self.origin = name, stats, stats.mean
         self.numeric = checks.holds_numbers(stats.dtype) or stats.dtype.is_temporal()
         if stats.dtype.is_temporal():
-            self.value = ticks(name, stats.dtype)
+            self.value = _ticks(name, stats.dtype)
         else:
-            self.value = number(name) if self.numeric else quote(name)
+            self.value = _number(name) if self.numeric else quote(name)
         self.is_missing = f"{self.value} IS NULL"
         if atoms:
-            listed = ", ".join(map(literal, as_stored(atoms, stats.dtype)))
+            listed = ", ".join(map(_double, as_stored(atoms, stats.dtype)))
             self.value = f"(CASE WHEN {self.value} NOT IN ({listed}) THEN {self.value} END)"
 
     def aggregates(self) -> _Aggregates:
@@ -51,7 +50,7 @@ class _Column:
             sql = sql._replace(distinct=f"approx_count_distinct({value})")
         if not self.numeric:
             return sql
-        shifted = f"(CASE WHEN isfinite({value}) THEN {value} - {literal(self.origin)} END)"
+        shifted = f"(CASE WHEN isfinite({value}) THEN {value} - {_double(self.origin)} END)"
         return sql._replace(
             present=f"count({value})",
             finite=f"count({shifted})",
@@ -108,3 +107,28 @@ def add_later_groups(stats: InputStats, relation: Any, types: ColumnTypes) -> No
     some = inputs.aggregate(f"min_by(inputs, hash(inputs), {TRIAL_ROWS}) AS rows", keys)
     rows = some.limit(MOST_DISTINCT).project("unnest(rows) AS one").project("one.*")
     stats.add_groups(types.read(rows))
+
+
+def _number(name: str) -> str:
+    """Return SQL for a column as a double, with NULL for NaN."""
+    return f"nullif({quote(name)}::DOUBLE, 'nan'::DOUBLE)"
+
+
+def _double(value: float) -> str:
+    """Return SQL for a double that keeps every bit."""
+    return f"'{float(value)!r}'::DOUBLE"
+
+
+def _ticks(name: str, dtype: pl.DataType) -> str:
+    """Return SQL for the number that polars stores for a date, time or interval, as a double."""
+    # DuckDB has few functions of timestamps in seconds or milliseconds.
+    column = f"{quote(name)}::TIMESTAMP" if dtype == pl.Datetime("ms") else quote(name)
+    if dtype == pl.Date:
+        count = f"epoch({column}) / {temporal.SECONDS_PER_DAY}"
+    else:
+        count = f"epoch_{getattr(dtype, 'time_unit', 'ns')}({column})::DOUBLE"
+    if dtype not in (pl.Date, pl.Datetime):
+        return f"({count})"
+    return (
+        f"(CASE WHEN isfinite({column}) THEN {count} WHEN isinf({column}) THEN 'inf'::DOUBLE END)"
+    )

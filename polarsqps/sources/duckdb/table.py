@@ -24,16 +24,12 @@ from polarsqps.sources import table
 from polarsqps.sources.duckdb import conventions
 from polarsqps.sources.duckdb.column_types import ColumnTypes
 from polarsqps.sources.duckdb.input_stats import add_later_groups, complete_stats
-from polarsqps.sources.duckdb.names import quote, relation_of, require_connection, translated
-from polarsqps.sources.duckdb.screening import screening_sql
+from polarsqps.sources.duckdb.names import relation_of, require_connection, translated
 from polarsqps.sources.duckdb.session import session_of
-from polarsqps.sources.duckdb.settled import VERDICT, count_settled
-from polarsqps.sources.request import RowRequest, ScanTotals
-from polarsqps.sources.scorers import ScoredBatches, Scorer, score_in_batches
-from polarsqps.sources.table import Batches, Table, columns_to_read
+from polarsqps.sources.table import Batches, Table
 
 FIRST_ROWS = 1 << 14
-POSITION, ANSWER = "__position__", "__answer__"
+ANSWER = "__answer__"
 
 
 class DuckDBTable(Table):
@@ -173,35 +169,6 @@ class DuckDBTable(Table):
                 complete_stats(stats, plan.options.atoms, self.relation, self._types)
                 add_later_groups(stats, self.relation, self._types)
         return stats
-
-    def _scored_batches(
-        self, request: RowRequest, scorer: Scorer, totals: ScanTotals
-    ) -> ScoredBatches:
-        """Rows whose answer SQL can settle are counted in the database, and never leave it.
-
-        A scorer that settles rows itself does so faster, and with one pass fewer.
-        """
-        screening = scorer.screening()
-        settled = None if screening is None else screening_sql(*screening)
-        if settled is None or request.needs_settled_rows or scorer.settles:
-            yield from super()._scored_batches(request, scorer, totals)
-            return
-        with self.session.turn(), translated("read the table"):
-            marked = self._project(request.columns, f"{settled} AS {VERDICT}")
-            rows_in_doubt = count_settled(marked, self.schema, request, totals)
-        read = columns_to_read(request, scorer)
-
-        def in_doubt() -> Any:
-            marked = self._project(
-                read, f"row_number() OVER () - 1 AS {POSITION}", f"{settled} AS {VERDICT}"
-            )
-            kept = ", ".join(map(quote, [*read, POSITION]))
-            return marked.filter(f"{VERDICT} IS NULL").project(kept)
-
-        with closing(self._stream(in_doubt)) as pieces:
-            yield from score_in_batches(
-                pieces, scorer, rows=rows_in_doubt, position_column=POSITION
-            )
 
 
 def _runs_on(rule: pl.Expr, schema: pl.Schema) -> bool:

@@ -105,9 +105,10 @@ def test_scales_missing_values_and_filters_match_the_eager_ones(study, model):
     assert_close(*(fit.tidy() for fit in fits))
 
 
-@pytest.mark.parametrize("as_sql", [False, True])
-def test_duckdb_holds_back_the_rows_that_screening_settles(study, rule, as_sql):
-    model = pq.sql("a >= 0 AND b <= 0.5") if as_sql else rule  # noqa: F841
+@pytest.mark.parametrize("text", [None, "a >= 0 AND b <= 0.5", "a >= 0 AND b <= 0.5 AND g <> ''"])
+def test_the_settled_rows_of_a_large_table_are_not_scored(study, rule, text, monkeypatch):
+    model = pq.sql(text) if text else rule  # noqa: F841
+    monkeypatch.setattr("polarsqps.simulation.simulator.LARGE_ROWS", 0)
     with mock.patch.object(Simulator, "scores", autospec=True, side_effect=Simulator.scores) as spy:
         fit = pq.on_duckdb(database(study), "study").iv("y ~ [d ~ z] | qps(model, 0.1)")
     assert fit.nobs <= sum(call.args[1].height for call in spy.call_args_list) < 1.2 * fit.nobs

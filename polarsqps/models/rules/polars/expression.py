@@ -16,9 +16,8 @@ from polarsqps.models.fitted import FittedPrediction, PredictionSource
 from polarsqps.models.predictions import Predictions
 from polarsqps.models.rules.columns import RuleColumns
 from polarsqps.models.rules.polars import checks as rule_checks
-from polarsqps.models.rules.polars.exact import ExactRule
 from polarsqps.models.rules.polars.labels import written_labels
-from polarsqps.models.rules.polars.rule import PolarsRule, ScreenedRule
+from polarsqps.models.rules.polars.rule import ExactRule, PolarsRule, ScreenedRule
 from polarsqps.models.rules.polars.syntax import Syntax, calls_python, root_names
 from polarsqps.simulation.draws.balls import Balls
 from polarsqps.simulation.inputs.options import SimulationOptions, read_inputs
@@ -102,18 +101,11 @@ class ExpressionModel:
             rule_checks.warn_of_equality(rule_checks.tested_for_equality(syntax), layout)
         if layout.response.kind == "probability":
             _check_network(self._sources.get(SOLE_PREDICTION), sample)
-        shared: dict[str, Any] = {
-            "columns": columns,
-            "predictions": predictions,
-            "written": self._expr,
-        }
-        if options.exact:
-            if syntax is None:
-                raise not_linear_error()
-            return ExactRule(expr, syntax, self._read, **shared)
-        if options.shortcuts and syntax is not None:
-            return ScreenedRule(expr, syntax, self._read, **shared)
-        return PolarsRule(expr, syntax, self._read, **shared)
+        if options.exact and syntax is None:
+            raise not_linear_error()
+        screened = options.shortcuts and syntax is not None
+        kind = ExactRule if options.exact else ScreenedRule if screened else PolarsRule
+        return kind(expr, syntax, self._read, columns, predictions, written=self._expr)
 
     def _schema_of(self, columns: RuleColumns, predictions: Predictions) -> pl.Schema:
         types = {**columns.schema, **predictions.dtypes}

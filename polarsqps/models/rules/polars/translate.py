@@ -84,6 +84,17 @@ class PolarsTranslation:
         self._single_precision = any(t in (pl.Float32, pl.Float16) for t in self.dtypes.values())
         self.root = UNKNOWN if pl.Float16 in self.dtypes.values() else self._node(syntax)
 
+    def literals(self) -> list[int]:
+        """Return the keys of the fixed parts that are literals."""
+        return [key for key, expr in enumerate(self.fixed) if expr.meta.is_literal()]
+
+    def evaluate(self, key: int, rows: pl.DataFrame) -> pl.Series | None:
+        """Evaluate a fixed part on the rows, or return None if polars fails."""
+        try:
+            return rows.select(self.fixed[key]).to_series()
+        except POLARS_ERRORS:
+            return None
+
     def _moves(self, syntax: Syntax) -> bool:
         """Return whether draws can change this part. They never change whether an input is null."""
         tests_input = syntax.op in ("Boolean.IsNull", "Boolean.IsNotNull")

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache
 from typing import Any
 
 import duckdb
-import numpy as np
 import polars as pl
 
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats, Indices
-from polarsqps._utils.columns import floats
 from polarsqps._utils.errors import ModelError
 from polarsqps.models.rules.columns import RuleColumns
 from polarsqps.models.rules.polars import checks as rule_checks
-from polarsqps.models.rules.polars.exact import write_exact_qps
+from polarsqps.models.rules.settle import settle_by_bounds, settle_exactly
 from polarsqps.models.rules.sql import syntax
 from polarsqps.models.rules.sql.engine import Engine, is_integer, is_label, type_of
 from polarsqps.models.rules.sql.syntax import SQLTree
@@ -27,12 +23,9 @@ from polarsqps.simulation.draws.balls import Balls, Draws
 from polarsqps.simulation.inputs.layout import Layout
 from polarsqps.simulation.inputs.options import SimulationOptions
 from polarsqps.simulation.inputs.response import Response
-from polarsqps.simulation.loop import settle
-from polarsqps.simulation.protocol import Evaluator, not_linear_error
-from polarsqps.simulation.screening import intervals, nodes
-from polarsqps.simulation.screening.intervals import Truth, Value
-from polarsqps.simulation.screening.linear import Plane
-from polarsqps.simulation.screening.nodes import UNKNOWN, Outline
+from polarsqps.simulation.protocol import Evaluator
+from polarsqps.simulation.screening import nodes
+from polarsqps.simulation.screening.nodes import UNKNOWN, RuleTree
 
 
 class SQLRule(Evaluator):
@@ -65,15 +58,14 @@ class SQLRule(Evaluator):
         schema = pl.Schema({name: columns.schema[name] for name in self.inputs})
         empty = engine.relation(pl.DataFrame(schema=schema))
         kind = _checked_type(self._text, empty, schema, layout.response)
-        self._boolean = kind == "BOOLEAN" and layout.response.kind == "probability"
+        self._boolean = kind == "BOOLEAN"
         self._partial_functions = [
             syntax.to_text(part)
             for part in syntax.unguarded(tree)
             if syntax.is_partial(part) and self._moving(part, layout)
         ]
         self.path = _describe_path(options)
-        self._root = UNKNOWN
-        self._fixed_trees: list[SQLTree] = []
+        root, fixed = UNKNOWN, []
         if options.shortcuts or options.exact:
             # A rule that cannot be translated stays UNKNOWN, so every row gets draws.
             with suppress(RecursionError, duckdb.Error, LookupError):
@@ -84,21 +76,15 @@ class SQLRule(Evaluator):
                     single_precision=pl.Float32 in schema.dtypes() or "FLOAT" in self._text.upper(),
                     temporal=layout.temporal,
                 )
-                self._root, self._fixed_trees = translation.root, translation.fixed
-        self._fixed_texts = [syntax.to_text(part) for part in self._fixed_trees]
-        self._literals = {
-            key: self._fixed_values(key, pl.DataFrame({"row": [0]}))
-            for key, part in enumerate(self._fixed_trees)
-            if not syntax.references(part)
-        }
+                root, fixed = translation.root, translation.fixed
+        self._fixed_texts = [syntax.to_text(part) for part in fixed]
+        literals = [key for key, part in enumerate(fixed) if not syntax.references(part)]
+        self._tree = RuleTree(root, literals, self._fixed_values, self._centres)
 
     def _moving(self, part: SQLTree, layout: Layout) -> list[str]:
         """Return the moving columns that a part of the rule reads."""
-        return [column for column in self._reads(part) if column in layout.scales]
-
-    def _reads(self, part: SQLTree) -> Sequence[str]:
-        """Return the table's columns that a part of the rule reads."""
-        return [self._names[name] for name in syntax.references(part) if name in self._names]
+        read = (self._names[name] for name in syntax.references(part) if name in self._names)
+        return [column for column in read if column in layout.scales]
 
     @property
     def batch_points(self) -> int:
@@ -142,54 +128,26 @@ class SQLRule(Evaluator):
     def _fixed_values(self, key: int, rows: pl.DataFrame) -> pl.Series | None:
         """Evaluate a part that no draw changes on the rows, or return None if DuckDB fails."""
         text = self._fixed_texts[key]
+        rows = rows if rows.width else pl.DataFrame({"row": [0]})  # a relation needs a column
         try:
             cast = _cast_for_polars(type_of(text, self._engine.relation(rows.clear())))
             return self._engine.evaluate(f"({text}){cast}", rows)
-        except duckdb.Error:  # it may lie in a branch that these rows never take
+        except duckdb.Error:
             return None
 
+    def _centres(self, balls: Balls) -> pl.DataFrame:
+        every_input = self.columns.at_centres(balls)
+        return pl.DataFrame([every_input[name] for name in self.inputs])
+
     def screen(self, balls: Balls, qps: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
-        @cache
-        def centres() -> pl.DataFrame:
-            every_input = self.columns.at_centres(balls)
-            return pl.DataFrame([every_input[name] for name in self.inputs])
-
-        def fixed_values(key: int) -> pl.Series | None:
-            return (
-                self._literals[key] if key in self._literals else self._fixed_values(key, centres())
-            )
-
-        def plane(key: int) -> Plane:
-            if (values := fixed_values(key)) is None or not checks.holds_numbers(values.dtype):
-                raise not_linear_error()
-            return Plane(floats(values), {})
-
-        def leaf(key: Any) -> Value:
-            if isinstance(key, str):
-                return nodes.moving_leaf(balls, key)
-            values = fixed_values(key)
-            return intervals.UNKNOWN if values is None else nodes.fixed_leaf(values)
-
         if self._exact:
-            write_exact_qps(self, self._root, leaves=plane, balls=balls, qps=qps)
+            settle_exactly(self, self._tree, balls, qps)
             return []
-        value = nodes.bound(self._root, cache(leaf))
-        steady = ask_at_centre = np.broadcast_to(value.steady, len(balls))
-        if self._boolean and isinstance(value, Truth):
-            qps[:] = value.yes
-            ask_at_centre = steady & ~(value.yes | value.no)
-        settle(self, balls, np.flatnonzero(ask_at_centre), qps)
-        return [(self, np.flatnonzero(~steady))]
+        bounds = nodes.bound(self._tree.root, self._tree.leaves(balls))
+        return [(self, settle_by_bounds(self, bounds, balls, qps))]
 
-    def outline(self) -> Outline | None:
-        fixed: dict[Any, str | float | None] = {}
-        for key, part in enumerate(self._fixed_trees):
-            literal = self._literals.get(key)
-            if literal is not None and literal.dtype.is_numeric():
-                fixed[key] = float(floats(literal)[0])
-            elif part["class"] == "COLUMN_REF" and len(part["column_names"]) == 1:
-                fixed[key] = self._reads(part)[0]
-        return Outline(self._root, fixed) if self._boolean else None
+    def condition(self) -> RuleTree | None:
+        return self._tree if self._boolean else None
 
 
 def _describe_path(options: SimulationOptions) -> str:

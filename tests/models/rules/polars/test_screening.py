@@ -124,7 +124,7 @@ def test_random_rules_score_the_same_with_and_without_screening(model, delta):
         plain = simulate(model, delta, shortcuts=False)
     except pq.ModelError:  # no input moves, or polars rejects the types
         assume(False)
-    with mock.patch("polarsqps.models.rules.polars.screen.WORTH_A_GROUP", 200):
+    with mock.patch("polarsqps.models.rules.polars.clauses.WORTH_A_GROUP", 200):
         np.testing.assert_array_equal(simulate(model, delta), plain)
 
 

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 import polarsqps as pq
 from polarsqps.models.rules.sql import syntax
 from polarsqps.simulation.draws.balls import Balls
+from polarsqps.simulation.inputs.options import read_options
+from polarsqps.sources.polars import PolarsTable
 
 a, b, g = pl.col("a"), pl.col("b"), pl.col("g")
 
@@ -116,6 +118,14 @@ def test_random_rules_score_the_same_with_and_without_screening(frame, text, del
     except pq.ModelError:  # no input moves, or a cast overflows
         assume(False)
     np.testing.assert_array_equal(scores(frame, pq.sql(text), delta), plain)
+    with mock.patch("polarsqps.simulation.simulator.LARGE_ROWS", 0):
+        np.testing.assert_array_equal(scores(frame, pq.sql(text), delta), plain)
+        table = PolarsTable(frame)
+        simulator = table.measure(table.plan(pq.sql(text), read_options(delta)))
+        if simulator.split_rule is not None:
+            (yes, no), answers = simulator.settle(frame, delta), simulator.own_answers(frame)
+            assert (answers[yes] == 1).all()
+            assert (answers[no] == 0).all()
 
 
 @pytest.mark.parametrize("value", ["b", "b::INT", "b::DECIMAL(9, 1)"])
