@@ -72,7 +72,7 @@ class Agreement:
 
     @property
     def mismatches(self) -> int:
-        """Of the certain rows, those at which the column differs."""
+        """The number of certain rows at which the column differs."""
         return int(self.yes.certain[0] + self.no.certain[1])
 
     @property
@@ -86,7 +86,7 @@ class Agreement:
 
     @property
     def calibration_p_value(self) -> float | None:
-        """Of a χ² test that z is 1 as often as the answers say. Sparse bins are pooled."""
+        """Test by χ² that z is 1 as often as the answers say. Sparse bins are pooled."""
         _, expected, variances = self.yes.bins + self.no.bins
         excess, full = self.yes.bins[0] - expected, variances >= LEAST_VARIANCE
         excess = np.append(excess[full], excess[~full].sum())
@@ -112,7 +112,7 @@ class Agreement:
 
     @property
     def slope(self) -> tuple[float, float]:
-        """That of z on the answers, and a bound on its standard error. NaN if they do not vary."""
+        """The slope of z on the answers and a bound on its standard error. NaN for constant answers."""
         ones, with_ones, _ = self.yes.moments
         rows, total, squares = self.moments
         spread = squares - total**2 / max(rows, 1)

@@ -5,12 +5,47 @@ For rows that come in parts, `covariance.cluster_sums` does the summing.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from polarsqps._utils.arrays import Floats, Indices
+from polarsqps._utils import checks
+from polarsqps._utils.arrays import Flags, Floats, Indices
+from polarsqps._utils.columns import floats
+from polarsqps._utils.errors import DataError
+
+
+def named_column(name: Any, argument: str, columns: Collection[str]) -> str | None:
+    """Check an argument such as `cluster`, which is the name of one of the columns or None."""
+    if name is None:
+        return None
+    checks.require_columns([checks.one_name(name, argument)], columns, argument)
+    return str(name)
+
+
+def read_weights(column: pl.Series, usable: Flags | None = None) -> Floats:
+    """Return sampling weights. None may be negative, and some `usable` row's must be positive."""
+    checks.require_numbers(column.name, column.dtype, "the weights")
+    weights = floats(column)
+    if (weights < 0).any():
+        raise DataError(
+            f"The weights {column.name!r} include negative values. Correct or drop those rows."
+        )
+    if not (weights if usable is None else weights[usable]).any():
+        raise DataError(
+            f"The weights {column.name!r} are zero in every row that can be used. Check them."
+        )
+    return weights
+
+
+def require_two_clusters(labels: pl.Series) -> None:
+    if labels.n_unique() == 1:
+        raise DataError(
+            f"Every row that is used lies in one cluster of {labels.name!r}. Cluster by a finer "
+            "column."
+        )
 
 
 def group_sums(groups: Indices, terms: Iterable[Floats], count: int = 0) -> Floats:

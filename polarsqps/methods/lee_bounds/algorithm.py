@@ -48,7 +48,7 @@ class AlgorithmScores:
         return cls(delta, qps, answers)
 
     def settled(self) -> Flags:
-        """Which rows score 0 or 1. It is an error if no row lies between."""
+        """Flag the rows that score 0 or 1. It is an error if no row lies between."""
         zeros, ones = self.qps == 0, self.qps == 1
         if not ((self.qps > 0) & (self.qps < 1)).any():
             raise EstimationError(

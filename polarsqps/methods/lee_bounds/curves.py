@@ -45,7 +45,7 @@ def is_two_valued(values: Floats) -> bool:
 
 
 def _least_p_value(basis: Floats, line: Floats, residuals: Floats) -> float:
-    """Over the targets, that of a test that the basis adds nothing to the standardised `line`."""
+    """Test that the basis adds nothing to the standardised `line`, for each target in turn."""
     bends = basis - basis.mean(axis=0) - np.outer(line, line @ basis / len(line))
     least = 1.0
     for residual in residuals:

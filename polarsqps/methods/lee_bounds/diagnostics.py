@@ -41,7 +41,7 @@ def diagnose(
 
 
 def _hidden_selection(inputs: LeeInputs) -> str | None:
-    """Do the rows left out lack the outcome more often than others, by three standard errors?"""
+    """Warn if the rows left out lack the outcome more often than others, by 3 standard errors."""
     lost, both = inputs.counts.missing, inputs.counts.missing_unselected
     rate = (both + int((~inputs.selected).sum())) / (lost + len(inputs.y))
     if both - lost * rate > 3 * np.sqrt(lost * rate * (1 - rate)) > 0:
@@ -87,7 +87,7 @@ def _imbalance(balance: pl.DataFrame) -> str | None:
 
 
 def _few_clusters(sample: DoseSample, bandwidths: Floats, doses: pl.Series) -> str | None:
-    """Do the outcomes at some dose come from few clusters?"""
+    """Warn if the outcomes at some dose come from few clusters."""
     if sample.cluster is None:
         return None
     cluster, seen_doses = sample.cluster[sample.selected], sample.dose[sample.selected]
@@ -115,7 +115,7 @@ def _poor_overlap(inputs: LeeInputs, sample: DoseSample) -> str | None:
 
 
 def _insufficient_doses(bounds: BoundEstimates, doses: pl.Series) -> str | None:
-    """Is the share seen at some dose under the share of always-takers, by three standard errors?"""
+    """Warn if the share seen at some dose is under the always-takers', by 3 standard errors."""
     errors = np.sqrt(bounds.selection_variances + bounds.always_takers_variance)
     short = bounds.always_takers - bounds.selection > 3 * errors + 1e-9
     if short.any():

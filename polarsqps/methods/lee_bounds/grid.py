@@ -98,7 +98,7 @@ def _continuous_grid(dose: pl.Series, grid: Any) -> DoseGrid:
 
 
 def _in_gaps(points: Floats, values: Floats, pilot: float) -> Flags:
-    """Which points lie in a stretch of doses that nobody had. `values` has the distinct doses.
+    """Flag the points in a stretch of doses that nobody had. `values` has the distinct doses.
 
     A kernel mean there is that of the doses at the stretch's ends. A stretch counts if it is wider
     than the pilot bandwidth, or a quarter of that and far wider than the spacing beside it.

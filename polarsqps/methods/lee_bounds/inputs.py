@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -18,27 +18,17 @@ from polarsqps.formula.terms import Coding, Terms
 from polarsqps.methods.lee_bounds.algorithm import AlgorithmScores
 from polarsqps.sources.table import Table
 from polarsqps.sources.whole_columns import complete, numbers, read_columns
-from polarsqps.stats.sampling import cluster_numbers
+from polarsqps.stats.sampling import cluster_numbers, read_weights, require_two_clusters
 
 EXAMPLES = '"y ~ d", "y ~ d | x1 + x2" or "y ~ z | qps(model, delta=0.1)"'
 
 
-@dataclass(frozen=True)
-class NamedColumns:
+class NamedColumns(NamedTuple):
     """The columns that arguments name, or None for an argument that was left out."""
 
     selected: str | None
     cluster: str | None
     weights: str | None
-
-    @classmethod
-    def check(cls, schema: pl.Schema, **arguments: Any) -> NamedColumns:
-        names: dict[str, str | None] = dict.fromkeys(arguments)
-        for argument, value in arguments.items():
-            if value is not None:
-                names[argument] = name = checks.one_name(value, argument)
-                checks.require_columns([name], schema, argument)
-        return cls(**names)
 
 
 @dataclass(frozen=True)
@@ -79,7 +69,7 @@ def read_inputs(
     """Read the formula's columns and the named ones, and leave out the rows that cannot be used."""
     roles = parse_roles(formula, EXAMPLES, table.schema, scope, takes_qps=True)
     treatment, adjusted = _treatment_and_covariates(roles)
-    needed = [*adjusted.columns, *(name for name in astuple(named) if name is not None)]
+    needed = [*adjusted.columns, *(name for name in named if name is not None)]
     # Where a column says that the outcome is not seen it may be anything, such as the log of zero.
     unchecked = set(roles.outcome.columns) - {*needed, *treatment.columns}
     rows = read_columns(table, [*roles.columns, *needed], unchecked)
@@ -96,7 +86,9 @@ def read_inputs(
         rows = rows.filter(unsettled)
         qps = [pl.Series("the QPS", scores.qps[unsettled], nan_to_null=True)]
     usable = complete([treatment.series(rows), *(rows[name] for name in needed), *qps])
-    weightless = usable & _has_zero_weight(rows, named.weights, usable)
+    weightless = np.zeros_like(usable)
+    if named.weights is not None:
+        weightless = usable & (read_weights(rows[named.weights], usable) == 0)
     usable &= ~weightless
     coded = np.empty((int(usable.sum()), 0))
     names: list[str] = []
@@ -162,33 +154,16 @@ def _holds_ones_and_nulls(column: pl.Series) -> bool:
     return bool(len(marks) and (marks == 1).all())
 
 
-def _has_zero_weight(rows: pl.DataFrame, name: str | None, usable: Flags) -> Flags:
-    if name is None:
-        return np.zeros(rows.height, dtype=bool)
-    weights = numbers(rows[name], "the weights")
-    if (weights < 0).any():
-        raise DataError(
-            f"The weights {name!r} include negative values. Correct or drop those rows."
-        )
-    if not weights[usable].any():
-        raise DataError(f"The weights {name!r} are zero in every row that can be used. Check them.")
-    return np.asarray(weights == 0)
-
-
 def _with_mean_one(weights: Floats) -> Floats:
-    """Equal weights become exactly 1, so that rounding breaks no tie in a weighted quantile."""
+    """Rescale the weights. Equal ones become exactly 1, so rounding breaks no quantile's tie."""
     relative = weights / weights.max()
     return np.asarray(relative / relative.mean())
 
 
 def _clusters_in_order(column: pl.Series) -> Indices:
     """Number the clusters in the order in which they appear, so that their labels do not matter."""
+    require_two_clusters(column)
     _, first, numbered = np.unique(cluster_numbers(column), return_index=True, return_inverse=True)
-    if len(first) == 1:
-        raise DataError(
-            f"Every row that is used lies in one cluster of {column.name!r}. Cluster by a finer "
-            "column."
-        )
     return first.argsort().argsort()[numbered]
 
 

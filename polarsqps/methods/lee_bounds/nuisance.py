@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from polarsqps._utils.arrays import Flags, Floats, Indices
-from polarsqps._utils.compiled import kernel as compiled
+from polarsqps._utils.compiled import kernel
 from polarsqps._utils.errors import EstimationError
 from polarsqps._utils.threads import ahead
 from polarsqps.methods.lee_bounds.indices import CovariateIndices
@@ -37,14 +37,6 @@ RELAX_DOSE = 0.4
 LEAST_SELECTION = 0.05
 # No row may carry more than this share of a fold's weight at a dose.
 MOST_WEIGHT = 0.05
-
-
-@dataclass(frozen=True)
-class _PenaltyLevels:
-    """The level of the Lasso's penalty in each kind of fit."""
-
-    dose: float  # for the dose's distribution, which uses every row
-    local: float  # for fits to the rows near a dose
 
 
 @dataclass(frozen=True)
@@ -76,8 +68,8 @@ class NuisanceFitter:
         # A fit near one dose has only some of the rows, so it needs a larger effect to see one.
         windows = [kernel_weights(sample.dose - dose, sample.pilot) for dose in sample.grid]
         share = np.median([one.mean() ** 2 / np.square(one).mean() for one in windows])
-        local = float(self._penalties.local / np.sqrt(share))
-        return CovariateIndices.learn(sample, self.x, float(self._penalties.dose), local)
+        local = float(self._local_penalty / np.sqrt(share))
+        return CovariateIndices.learn(sample, self.x, self._dose_penalty, local)
 
     def _features(self, left_out: Indices) -> Features:
         return Features(self.x, self.indices.features(left_out))
@@ -156,19 +148,26 @@ class NuisanceFitter:
         return seen.min(), seen.max()
 
     @cached_property
-    def _penalties(self) -> _PenaltyLevels:
-        """The paper's n h₁ takes the dose in standard deviations, so its units do not matter."""
-        (n, p), sample = self.x.shape, self.sample
-        local = n / len(sample.grid) if sample.discrete else n * sample.pilot / sample.dose.std()
-        local = max(local, 16)
-        most = max(p, local)
-        return _PenaltyLevels(
-            dose=1.1 * ndtri(1 - 1 / np.log(n) / most),
-            local=np.sqrt(np.log(np.log(local)) * np.log(most)),
-        )
+    def _local_rows(self) -> float:
+        """The paper's n h₁, with the dose in standard deviations so that it has no units."""
+        n, sample = len(self.x), self.sample
+        rows = n / len(sample.grid) if sample.discrete else n * sample.pilot / sample.dose.std()
+        return max(rows, 16)
+
+    @cached_property
+    def _dose_penalty(self) -> float:
+        """The level of the Lasso's penalty for the dose's distribution, which uses every row."""
+        n, p = self.x.shape
+        return float(1.1 * ndtri(1 - 1 / np.log(n) / max(p, self._local_rows)))
+
+    @cached_property
+    def _local_penalty(self) -> float:
+        """The level of the Lasso's penalty for a fit to the rows near a dose."""
+        most = max(self.x.shape[1], self._local_rows)
+        return float(np.sqrt(np.log(np.log(self._local_rows)) * np.log(most)))
 
     def _window(self, j: int, rows: Indices) -> tuple[Indices, Floats]:
-        """Those of the rows that are near a dose, and their weights at the pilot bandwidth."""
+        """Pick the rows that are near a dose, and weight them at the pilot bandwidth."""
         weights = kernel_weights(self.sample.dose[rows] - self.sample.grid[j], self.sample.pilot)
         if not weights.any():
             raise EstimationError(
@@ -191,7 +190,7 @@ class NuisanceFitter:
             weights=weights,
             targets=self.sample.selected[None, near].astype(np.float64),
             binary=True,
-            penalty=self._penalties.local,
+            penalty=self._local_penalty,
         )
         return self.learners.predict(x, task, rows)[0]
 
@@ -208,7 +207,7 @@ class NuisanceFitter:
             weights=sample.weighted(np.ones(len(train)), train),
             targets=(doses == ends[:1] if sample.discrete else doses <= ends).astype(np.float64),
             binary=True,
-            penalty=self._penalties.dose,
+            penalty=self._dose_penalty,
             relax=RELAX_DOSE if sample.discrete and self.indices.ridges else 1.0,
         )
         found = self.learners.predict(x, task, rows)
@@ -224,7 +223,7 @@ class NuisanceFitter:
         near, weights = self._window(j, train[self.sample.selected[train]])
         y = self.sample.y[near]
         task = partial(
-            LearningTask, rows=near, weights=weights, penalty=self._penalties.local, relax=RELAX
+            LearningTask, rows=near, weights=weights, penalty=self._local_penalty, relax=RELAX
         )
         if self.sample.all_selected:  # nothing is trimmed, so the mean stands for all five
             mean = task(name=("mean", j), targets=y[None], binary=False)
@@ -258,7 +257,7 @@ def _cut_points(y: Floats, weights: Floats) -> Floats:
     return np.union1d(values, np.nextafter(heavy, -np.inf))
 
 
-@compiled
+@kernel
 def _invert_distribution(cuts: Floats, shares: Floats, kept: Floats) -> Floats:
     """(2, rows): each row's quantiles `kept` and 1 - `kept`, by linear interpolation.
 

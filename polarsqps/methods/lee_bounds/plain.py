@@ -88,7 +88,7 @@ class _TrimmedMeans:
 
     @cached_property
     def selection(self) -> list[tuple[Floats, float]]:
-        """For each dose, the 1 + folds estimates of s(d), and the variance of the first."""
+        """The 1 + folds estimates of s(d) at each dose, and the variance of the first."""
 
         def at_dose(j: int) -> tuple[Floats, float]:
             (rows, weights), folds = self.window(j), self.sample.folds

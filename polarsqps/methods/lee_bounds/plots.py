@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from polarsqps._utils.arrays import Floats
 from polarsqps.formula.precision import typed_values
@@ -33,8 +34,6 @@ def plot_bounds(record: LeeRecord, labels: Labels, ax: Any) -> Any:
 
 def plot_selection(record: LeeRecord, labels: Labels, ax: Any) -> Any:
     """Draw the share whose outcome is seen against the dose, with the share of always-takers."""
-    from scipy.special import ndtri
-
     ax = axes(ax)
     shares = record.terms["selection"].to_numpy()
     margins = ndtri((1 + record.level) / 2) * record.terms["selection_std_error"].to_numpy()

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from scipy.special import ndtri
 
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
@@ -62,8 +63,6 @@ def bound_inference(
     values: Floats, variances: Floats, adjustments: Floats, level: float
 ) -> pl.DataFrame:
     """Bounds and an interval that covers the whole identified set. Each array is (rows, 2)."""
-    from scipy.special import ndtri
-
     errors = np.sqrt(variances)
     margins = ndtri((1 + level) / 2) * errors + adjustments
     columns = {

@@ -15,7 +15,7 @@ from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import ArgumentError, DiagnosticWarning, warn
 from polarsqps.methods.lee_bounds.balance import balance_table
 from polarsqps.methods.lee_bounds.bandwidth import choose_bandwidths
-from polarsqps.methods.lee_bounds.ci_adjustment import ci_adjustments
+from polarsqps.methods.lee_bounds.ci_adjustment import interval_adjustments
 from polarsqps.methods.lee_bounds.covariates import fit_covariates
 from polarsqps.methods.lee_bounds.diagnostics import diagnose
 from polarsqps.methods.lee_bounds.folds import deal_folds
@@ -28,15 +28,13 @@ from polarsqps.methods.lee_bounds.grid import (
 from polarsqps.methods.lee_bounds.inputs import LeeInputs, NamedColumns, read_inputs
 from polarsqps.methods.lee_bounds.learners import Learners
 from polarsqps.methods.lee_bounds.plain import plain_bounds, sorted_by_outcome
-from polarsqps.methods.lee_bounds.rare_outcomes import rare_outcome_adjustments
 from polarsqps.methods.lee_bounds.record import LeeRecord, bound_inference, dose_index
 from polarsqps.methods.lee_bounds.result import LeeBoundsResult
 from polarsqps.methods.lee_bounds.sample import BoundEstimates, DoseSample
 from polarsqps.methods.lee_bounds.score_control import ScoreControl
 from polarsqps.methods.lee_bounds.tables import detail_lines, dose_rows, overall_row
 from polarsqps.sources.table import Table
-
-Estimator = Callable[[Floats], BoundEstimates]  # it takes a bandwidth for each dose
+from polarsqps.stats.sampling import named_column
 
 
 @dataclass(frozen=True)
@@ -67,8 +65,10 @@ def run_lee_bounds(
     level, seed = checks.level(options.level), checks.whole(options.seed, "seed", 0, 2**64 - 1)
     folds, nu = checks.whole(options.folds, "folds", 1, 100), _checked_nu(options.nu)
     learners = Learners(options.classifier, options.regressor, seed)
-    named = NamedColumns.check(
-        table.schema, selected=options.selected, cluster=options.cluster, weights=options.weights
+    named = NamedColumns(
+        selected=named_column(options.selected, "selected", table.schema),
+        cluster=named_column(options.cluster, "cluster", table.schema),
+        weights=named_column(options.weights, "weights", table.schema),
     )
     inputs = read_inputs(table, formula, named, scope)
     _require_options_apply(inputs, learners, options)
@@ -81,7 +81,7 @@ def run_lee_bounds(
     require_outcomes_nearby(sample, initial, doses)
 
     sufficient = _checked_sufficient(options.sufficient, doses)
-    estimate: Estimator
+    estimate: Callable[[Floats], BoundEstimates]  # from a bandwidth for each dose
     fit = None
     if inputs.covariates is None:
         sample = sorted_by_outcome(sample)
@@ -105,9 +105,7 @@ def run_lee_bounds(
     messages = diagnose(inputs, sample, grid, bounds, bandwidths, balance)
     for message in messages:
         warn(message, DiagnosticWarning)
-    adjustments = rare_outcome_adjustments(sample, bounds, bandwidths, level)
-    if sufficient == 1 and not sample.all_selected:  # the data picked the sufficient dose
-        adjustments += ci_adjustments(sample, bounds, bandwidths, level)
+    adjustments = interval_adjustments(sample, bounds, bandwidths, level, picked=sufficient == 1)
     values = _possible_values(bounds.values, inputs)
     inference = bound_inference(values, bounds.variances, adjustments, level)
     record = LeeRecord(

@@ -1,4 +1,4 @@
-"""What both estimators take and give, and the kernel and trimming that they share."""
+"""The rows, results, kernel and trimming that the estimators with and without covariates share."""
 
 from __future__ import annotations
 
@@ -54,9 +54,9 @@ class DoseSample:
         return float(np.average(values, weights=self.weights))
 
     def independent_parts(self, influence: Floats) -> Floats:
-        """From the rows' shares of some errors, (errors, rows), to shares that are independent.
+        """Turn the rows' shares of some errors, (errors, rows), into shares that are independent.
 
-        Those are the rows' own or their clusters' sums, and their squares add up to a variance.
+        These belong to rows or to clusters, and their squares add up to a variance.
         """
         if self.control is not None:
             influence = self.control.corrected(influence)

@@ -8,13 +8,12 @@ import polars as pl
 from polarsqps._utils.arrays import Floats
 from polarsqps.methods.lee_bounds.covariates import CovariateFit
 from polarsqps.methods.lee_bounds.folds import splits_clusters
-from polarsqps.methods.lee_bounds.grid import (
-    count_nearby,
-)
+from polarsqps.methods.lee_bounds.grid import count_nearby
 from polarsqps.methods.lee_bounds.inputs import LeeInputs
 from polarsqps.methods.lee_bounds.learners import Learners
 from polarsqps.methods.lee_bounds.sample import BoundEstimates, DoseSample
 from polarsqps.report.result import one_row
+from polarsqps.stats.sampling import count_clusters
 
 
 def dose_rows(
@@ -64,7 +63,7 @@ def overall_row(
 
 
 def _count_clusters(sample: DoseSample) -> int | None:
-    return None if sample.cluster is None else len(np.unique(sample.cluster))
+    return None if sample.cluster is None else count_clusters(sample.cluster)
 
 
 def detail_lines(

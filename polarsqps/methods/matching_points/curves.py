@@ -1,8 +1,8 @@
-"""For each level in a window, an increasing function of a candidate value of the outcome function.
+"""Outcome curves: increasing functions of a candidate outcome, one for each level in a window.
 
-In the separable model it is the candidate less the level's mean outcome. In the nonseparable model
-it is the share of the level's outcomes below the candidate. At the true outcome function, the two
-windows of a match give the same number (Theorem MEQ).
+In the separable model a curve is the candidate less the level's mean outcome. In the nonseparable
+model it is the share of the level's outcomes below the candidate. At the true outcome function, the
+two windows of a match give the same number (Theorem MEQ).
 """
 
 from __future__ import annotations
@@ -129,7 +129,7 @@ def _level_table(window: LocalWindow, level: int) -> tuple[_QuantileTable, Float
 
 
 def _are_mass_points(counts: Indices, shares: Floats) -> Flags:
-    """Which of the sorted distinct values, with these rows and weights, are mass points."""
+    """Flag the mass points among sorted distinct values, which have these rows and weights."""
     stands_out = np.ones(len(counts), dtype=bool)
     stands_out[1:-1] = counts[1:-1] >= MASS_POINT_RATIO * np.maximum(counts[:-2], counts[2:])
     return stands_out & (counts >= MASS_POINT_ROWS) & (shares >= MASS_POINT_SHARE)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.stats import chi2_contingency
 
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
@@ -172,8 +173,6 @@ def _bonferroni_p_value(tests: Sequence[ChiSquaredTest]) -> float:
 
 def _instrument_is_irrelevant(data: MatchingData, system: EquationSystem) -> bool:
     """Whether Pearson's test finds no link of instrument and treatment, overall or near x₀."""
-    from scipy.stats import chi2_contingency
-
     rows = data.rows
     weights = np.ones(len(rows.d)) if rows.weights is None else rows.weights
     arms = zip(*(np.split(part, rows.z_starts[1:-1]) for part in (rows.d, weights)), strict=True)

@@ -21,7 +21,7 @@ from polarsqps.stats.covariance.wald import NO_TEST, ChiSquaredTest
 # Local constants stand while their bias is under this many standard errors, at which a 95% interval
 # still covers 92%.
 MOST_RELATIVE_BIAS = 0.5
-# The same limit for the position of a matching point, which matters less than the outcomes.
+# The limit for the position of a matching point, which matters less than the outcomes.
 MOST_POINT_SHIFT = 1.0
 # The limit for the bias that a single fit shows. That figure includes about 0.3 standard errors of
 # chance imbalance, which the interval already allows for.

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polarsqps._utils import checks
-from polarsqps._utils.arrays import Flags, Floats, Indices
+from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.errors import DataError, FormulaError
 from polarsqps.formula.precision import rounded, typed_values
 from polarsqps.formula.roles import parse_roles
@@ -18,7 +17,12 @@ from polarsqps.methods.matching_points.grid import NODES_PER_AXIS
 from polarsqps.methods.matching_points.windows import CodedRows
 from polarsqps.sources.table import Table
 from polarsqps.sources.whole_columns import complete, numbers, read_columns
-from polarsqps.stats.sampling import cluster_numbers
+from polarsqps.stats.sampling import (
+    cluster_numbers,
+    named_column,
+    read_weights,
+    require_two_clusters,
+)
 
 MOST_LEVELS = 30
 MOST_COVARIATES = max(NODES_PER_AXIS)
@@ -34,9 +38,11 @@ class MatchingData:
     n_zero_weight: int
     outcome: str
     levels: pl.Series  # the treatment's values in the order of their codes, under its name
-    instrument_values: pl.Series  # the same for the instrument
+    instrument_values: pl.Series  # the instrument's, likewise
     covariates: tuple[str, ...]
     covariate_types: tuple[pl.DataType, ...]
+    cluster: str | None
+    weights: str | None
 
     @property
     def n_missing(self) -> int:
@@ -58,7 +64,7 @@ class MatchingData:
 
 
 def read_data(
-    table: Table, formula: str, scope: dict[str, Any], *, cluster: str | None, weights: str | None
+    table: Table, formula: str, scope: dict[str, Any], *, cluster: Any, weights: Any
 ) -> MatchingData:
     """Read the columns into memory, and drop the rows with a missing value or no weight."""
     roles = parse_roles(formula, '"y ~ [d ~ z] | x"', table.schema, scope)
@@ -69,21 +75,22 @@ def read_data(
             f"Kernels over more than {MOST_COVARIATES} matching covariates hold too few rows. "
             "Choose fewer, or combine them in an index."
         )
-    named = {"cluster": cluster, "weights": weights}
-    sampling = {argument: name for argument, name in named.items() if name is not None}
-    for argument, name in sampling.items():
-        checks.require_columns([name], table.schema, argument)
-    frame = read_columns(table, [*roles.columns, *sampling.values()])
+    cluster = named_column(cluster, "cluster", table.schema)
+    weights = named_column(weights, "weights", table.schema)
+    sampling = [name for name in (cluster, weights) if name is not None]
+    frame = read_columns(table, [*roles.columns, *sampling])
     groups = [
         [term.series(frame) for term in terms.each()]
         for terms in (roles.outcome, roles.treatments, roles.instruments, roles.covariates)
     ]
     formula_columns = [column for group in groups for column in group]
-    kept = complete([*formula_columns, *(frame[name] for name in sampling.values())])
+    kept = complete([*formula_columns, *(frame[name] for name in sampling)])
     n_complete = int(kept.sum())
     row_weights = None
     if weights is not None:
-        kept, row_weights = _positive_weights(frame[weights], kept)
+        row_weights = read_weights(frame[weights], kept)
+        kept &= row_weights > 0
+        row_weights = row_weights[kept] / row_weights[kept].max()
     (outcome,), treatments, instruments, covariates = (
         [column.filter(kept) for column in group] for group in groups
     )
@@ -92,7 +99,10 @@ def read_data(
     instrument_values, z = _encode(instruments, "instrument")
     x = np.array([numbers(column, "a matching covariate") for column in covariates])
     y = numbers(outcome, "the outcome")
-    clusters = None if cluster is None else _cluster_codes(frame[cluster].filter(kept))
+    clusters = None
+    if cluster is not None:
+        require_two_clusters(labels := frame[cluster].filter(kept))
+        clusters = cluster_numbers(labels)
     return MatchingData(
         rows=CodedRows.sort(x, y, d, z, weights=row_weights, clusters=clusters),
         n_total=frame.height,
@@ -102,6 +112,8 @@ def read_data(
         instrument_values=instrument_values,
         covariates=tuple(column.name for column in covariates),
         covariate_types=tuple(column.dtype for column in covariates),
+        cluster=cluster,
+        weights=weights,
     )
 
 
@@ -111,31 +123,6 @@ def require_continuous_outcome(data: MatchingData) -> None:
             f"The outcome {data.outcome!r} has under {FEWEST_OUTCOME_VALUES} values, but the "
             "nonseparable model needs a continuous one. Use separable=True."
         )
-
-
-def _positive_weights(column: pl.Series, is_complete: Flags) -> tuple[Flags, Floats]:
-    """Which complete rows have a positive weight, and those weights as shares of the largest."""
-    weights = numbers(column, "the weights")
-    if (weights < 0).any():
-        raise DataError(
-            f"The weights {column.name!r} include negative values. Correct or drop those rows."
-        )
-    kept = is_complete & (weights > 0)
-    if not kept.any():
-        raise DataError(
-            f"The weights {column.name!r} are zero in every complete row. Check the column."
-        )
-    return kept, weights[kept] / weights[kept].max()
-
-
-def _cluster_codes(column: pl.Series) -> Indices:
-    codes = cluster_numbers(column)
-    if not codes.any():
-        raise DataError(
-            f"The cluster column {column.name!r} is constant, so there is one cluster. Cluster by "
-            "a finer column."
-        )
-    return codes
 
 
 def _require_variation(outcome: pl.Series, covariates: Sequence[pl.Series]) -> None:

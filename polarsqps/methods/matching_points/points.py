@@ -44,7 +44,7 @@ class ChainPoint:
     link: MatchLink | None = None
     gap: ResidualGap | None = None
     std_errors: Floats | None = None  # (covariates,)
-    plain_std_errors: Floats | None = None  # the same without clusters
+    plain_std_errors: Floats | None = None  # (covariates,), without clusters
     influence: Influence | None = None  # of x, measured in propensity bandwidths
 
     def is_matched_at(self, z: int) -> bool:
@@ -56,9 +56,10 @@ class ChainPoint:
         """The test that this point matches every level's propensity score."""
         if self.gap is None:
             return NO_TEST
-        if self.gap.influence.clusters is not None:
-            return j_test(self.gap.values, self.gap.influence.covariance())
-        return whitened_j_test(self.gap.values)
+        values, influence = self.gap
+        if influence.clusters is not None:
+            return j_test(values, influence.covariance())
+        return whitened_j_test(values)
 
 
 class MatchObstacle(Enum):

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
-import polars as pl
 
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import ArgumentError, DiagnosticWarning, EstimationError, warn
-from polarsqps.methods.matching_points import arguments, covariates, diagnostics, tables
-from polarsqps.methods.matching_points.fit import FitAtPoint, MatchingSettings, fit_at_point
+from polarsqps.methods.matching_points import arguments, covariates, diagnostics
+from polarsqps.methods.matching_points.fit import MatchingSettings, fit_at_point
 from polarsqps.methods.matching_points.grid import PropensityGrid
 from polarsqps.methods.matching_points.inputs import (
     MatchingData,
@@ -22,7 +18,7 @@ from polarsqps.methods.matching_points.inputs import (
 )
 from polarsqps.methods.matching_points.result import MatchingPointsResult
 from polarsqps.methods.matching_points.search import MOST_STEPS, MatchSearch
-from polarsqps.methods.matching_points.summary import MatchingFacts, MatchingNames
+from polarsqps.methods.matching_points.tables import matching_record
 from polarsqps.sources.table import Table
 
 MOST_NOTES_IN_ERROR = 3
@@ -50,9 +46,7 @@ def run_matching_points(
 ) -> MatchingPointsResult:
     """Fit at each point x₀. A point that fails gives a warning, unless they all fail."""
     settings = _read_settings(options)
-    cluster = None if options.cluster is None else checks.one_name(options.cluster, "cluster")
-    weights = None if options.weights is None else checks.one_name(options.weights, "weights")
-    data = read_data(table, formula, scope, cluster=cluster, weights=weights)
+    data = read_data(table, formula, scope, cluster=options.cluster, weights=options.weights)
     if settings.quantiles is not None:
         require_continuous_outcome(data)
     at = arguments.read_at(data, options.at)
@@ -64,9 +58,8 @@ def run_matching_points(
         raise EstimationError(" ".join(notes[:MOST_NOTES_IN_ERROR]))
     for note in notes:
         warn(note, DiagnosticWarning)
-    return _assemble_result(
-        data, search, fits, settings=settings, options=options, formula=formula, notes=notes
-    )
+    record = matching_record(data, search, fits, settings, formula=formula, notes=notes)
+    return MatchingPointsResult(record)
 
 
 def _read_settings(options: MatchingOptions) -> MatchingSettings:
@@ -99,50 +92,4 @@ def _prepare_search(data: MatchingData, at: Floats, options: MatchingOptions) ->
         grid=PropensityGrid.estimate(data.rows, bandwidths),
         known=arguments.read_known_matches(data, options.points, at),
         evenly_spread=covariates.evenly_spread(data.rows),
-    )
-
-
-def _assemble_result(
-    data: MatchingData,
-    search: MatchSearch,
-    fits: Sequence[FitAtPoint],
-    *,
-    settings: MatchingSettings,
-    options: MatchingOptions,
-    formula: str,
-    notes: Sequence[str],
-) -> MatchingPointsResult:
-    estimates = [estimate for fit in fits for estimate in fit.estimates]
-    cluster_counts = [fit.n_clusters for fit in fits if fit.n_clusters and fit.problem is None]
-    facts = MatchingFacts(
-        n_total=data.n_total,
-        n_missing=data.n_missing,
-        n_zero_weight=data.n_zero_weight,
-        n_used=int(np.any([fit.used_rows for fit in fits], axis=0).sum()),
-        formula=formula,
-        separable=settings.quantiles is None,
-        n_linear=sum(fit.linear for fit in fits),
-        n_points=len(fits),
-        robust=settings.robust,
-        cluster=options.cluster,
-        n_clusters=min(cluster_counts, default=None),
-        weights=options.weights,
-        bandwidths=search.bandwidths,
-        outcome_bandwidths=search.outcome_bandwidths,
-        notes=tuple(notes),
-    )
-    return MatchingPointsResult(
-        _keys=tables.key_table(data, np.array([fit.at for fit in fits]), settings.quantiles),
-        _levels=data.levels,
-        _outcomes=np.array([estimate.outcomes for estimate in estimates]),
-        _covariances=np.array([estimate.covariance for estimate in estimates]),
-        _bounds={i: one.bounds for i, one in enumerate(estimates) if one.bounds is not None},
-        _statistics=tables.statistics_table(data, search, fits),
-        _points=pl.concat(
-            tables.points_table(data, fit, settings.confidence_level, facts.df) for fit in fits
-        ),
-        _gaps=[tables.propensity_gaps(data, search, fit) for fit in fits],
-        _confidence_level=settings.confidence_level,
-        _names=MatchingNames(data.outcome, data.levels.name, data.covariates[0]),
-        _facts=facts,
     )

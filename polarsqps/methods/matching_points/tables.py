@@ -1,4 +1,4 @@
-"""The fits at all the points x₀, laid out as the frames and plot data that the result holds."""
+"""The fits at all the points x₀, laid out as the frames, plot data and lines of their record."""
 
 from __future__ import annotations
 
@@ -11,17 +11,86 @@ import numpy as np
 import polars as pl
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.methods.matching_points.fit import FitAtPoint
+from polarsqps.methods.matching_points.fit import FitAtPoint, MatchingSettings
 from polarsqps.methods.matching_points.inputs import MatchingData
-from polarsqps.methods.matching_points.plots import PropensityGaps
 from polarsqps.methods.matching_points.points import MatchLink, chain_links
+from polarsqps.methods.matching_points.record import MatchingRecord, PropensityGaps
 from polarsqps.methods.matching_points.search import MatchSearch
 from polarsqps.report.result import one_row
 from polarsqps.stats.covariance.inference import t_inference
 from polarsqps.stats.covariance.wald import ChiSquaredTest
 
 
-def key_table(data: MatchingData, at: Floats, quantiles: Floats | None) -> pl.DataFrame:
+def matching_record(
+    data: MatchingData,
+    search: MatchSearch,
+    fits: Sequence[FitAtPoint],
+    settings: MatchingSettings,
+    *,
+    formula: str,
+    notes: Sequence[str],
+) -> MatchingRecord:
+    """Gather the fits. With clusters, the fit that has the fewest sets the degrees of freedom."""
+    estimates = [estimate for fit in fits for estimate in fit.estimates]
+    nobs = int(np.any([fit.used_rows for fit in fits], axis=0).sum())
+    counts = [fit.n_clusters for fit in fits if fit.n_clusters and fit.problem is None]
+    df, level = min(counts) - 1 if counts else None, settings.confidence_level
+    details = [
+        ("Rows", _describe_rows(data, nobs)),
+        ("Formula", formula),
+        ("Model", _describe_model(fits, settings, clustered=bool(counts))),
+    ]
+    if counts:
+        details.append(("Clusters", f"{min(counts):,} by {data.cluster}, t intervals"))
+    if data.weights is not None:
+        details.append(("Weights", data.weights))
+    details += [("Bandwidths", _describe_bandwidths(search)), *(("Note", note) for note in notes)]
+    return MatchingRecord(
+        outcome=data.outcome,
+        covariates=data.covariates,
+        levels=data.levels,
+        keys=_key_table(data, np.array([fit.at for fit in fits]), settings.quantiles),
+        outcomes=np.array([estimate.outcomes for estimate in estimates]),
+        covariances=np.array([estimate.covariance for estimate in estimates]),
+        bounds={i: one.bounds for i, one in enumerate(estimates) if one.bounds is not None},
+        statistics=_statistics_table(data, search, fits),
+        points=pl.concat(_points_table(data, fit, level, df) for fit in fits),
+        gaps=[_propensity_gaps(data, search, fit) for fit in fits],
+        nobs=nobs,
+        confidence_level=level,
+        df=df,
+        details=details,
+    )
+
+
+def _describe_rows(data: MatchingData, nobs: int) -> str:
+    text = (
+        f"{data.n_total:,} total: {nobs:,} used, {len(data.rows.y) - nobs:,} outside the windows, "
+        f"{data.n_missing:,} missing"
+    )
+    return f"{text}, {data.n_zero_weight:,} with zero weight" if data.n_zero_weight else text
+
+
+def _describe_model(fits: Sequence[FitAtPoint], settings: MatchingSettings, clustered: bool) -> str:
+    separable = settings.quantiles is None
+    model = "separable (for means)" if separable else "nonseparable (for quantiles)"
+    covariance = "clustered" if clustered else "robust" if settings.robust else "asymptotic"
+    n_linear = sum(fit.linear for fit in fits)
+    local_fits = "local lines" if n_linear else "local constants"
+    if 0 < n_linear < len(fits):
+        local_fits += f" at {n_linear} of {len(fits)} points and constants elsewhere"
+    return f"{model}, {covariance} covariance, fitted by {local_fits}"
+
+
+def _describe_bandwidths(search: MatchSearch) -> str:
+    scores, outcomes = (
+        ", ".join(f"{width:.4g}" for width in widths)
+        for widths in (search.bandwidths, search.outcome_bandwidths)
+    )
+    return f"{scores} for propensity scores, {outcomes} for outcomes, with a biweight kernel"
+
+
+def _key_table(data: MatchingData, at: Floats, quantiles: Floats | None) -> pl.DataFrame:
     """The columns that identify an estimate: its x₀, and its quantile if it has one."""
     keys = pl.DataFrame(_by_covariate(data, "at", at.T))
     if quantiles is None:
@@ -30,7 +99,7 @@ def key_table(data: MatchingData, at: Floats, quantiles: Floats | None) -> pl.Da
     return keys.join(quantile_column, how="cross", maintain_order="left_right")
 
 
-def statistics_table(
+def _statistics_table(
     data: MatchingData, search: MatchSearch, fits: Sequence[FitAtPoint]
 ) -> pl.DataFrame:
     """The columns of `glance()` that follow the keys."""
@@ -59,7 +128,7 @@ def statistics_table(
     )
 
 
-def points_table(
+def _points_table(
     data: MatchingData, fit: FitAtPoint, confidence_level: float, df: int | None
 ) -> pl.DataFrame:
     """The rows of `points()` for one x₀: one for each matching point and covariate."""
@@ -97,7 +166,7 @@ def points_table(
     )
 
 
-def propensity_gaps(
+def _propensity_gaps(
     data: MatchingData, search: MatchSearch, fit: FitAtPoint
 ) -> list[PropensityGaps]:
     """The curves whose zeros are the matches of x₀, for each pair of instrument values."""

@@ -118,7 +118,7 @@ class LocalWindow:
 
     @property
     def reaches_point(self) -> bool:
-        """False if the rows are too bunched for a local line to reach the window's point."""
+        """Whether the rows are spread enough for a local line to reach the window's point."""
         return not self.linear or bool((np.abs(self.offsets @ self.weights) <= MOST_OFFSET).all())
 
     @cached_property

@@ -11,8 +11,8 @@ from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import ArgumentError, DiagnosticWarning, EstimationError, warn
 from polarsqps.methods.thresholds.average import average_record
+from polarsqps.methods.thresholds.basis import DoseBasis
 from polarsqps.methods.thresholds.dates import ScoreScale
-from polarsqps.methods.thresholds.fuzzy import FuzzyFit
 from polarsqps.methods.thresholds.policy import PolicyEffect, PolicyPoints, TargetPolicy
 from polarsqps.methods.thresholds.record import AverageRecord, ThresholdsRecord
 from polarsqps.methods.thresholds.second_step import SecondStep
@@ -40,14 +40,14 @@ def run_ate(
     """Check the arguments of `ThresholdsResult.ate`, and estimate the policy's effect."""
     order = checks.whole(order, "order", 0, MAX_ORDER)
     policy, population = read_policy(over, dose_change, dose, fit.schedule)
-    if fit.fuzzy is None:
+    if fit.basis is None:
         return _sharp_ate(fit, policy, population, bandwidth=bandwidth, order=order, form=form)
     if bandwidth is not None or form is not None or order != 1:
         raise ArgumentError(
             "In a fuzzy design the basis sets the effect's form. Leave out bandwidth, order "
             "and form."
         )
-    return _fuzzy_ate(fit, fit.fuzzy, policy, population)
+    return _fuzzy_ate(fit, fit.basis, policy, population)
 
 
 def _sharp_ate(
@@ -96,13 +96,23 @@ def _sharp_ate(
 
 
 def _fuzzy_ate(
-    fit: ThresholdsRecord, fuzzy: FuzzyFit, policy: TargetPolicy, population: str
+    fit: ThresholdsRecord, basis: DoseBasis, policy: TargetPolicy, population: str
 ) -> AverageRecord:
-    """Integrate the fitted basis over the policy."""
+    """Average the fitted effect, [W(c, d′) - W(c, d)] θ, over the policy (equation 33)."""
     curve, scale = policy.curve(), fit.schedule.scale
-    effects = fuzzy.evaluate(policy)
+    points = policy.nodes()
+    mean, along = points.mass @ basis.contrast(points), basis.contrast(curve)
+    effects = [
+        PolicyEffect(
+            estimate=float(mean @ theta.values),
+            variance=float(mean @ theta.covariance @ mean),
+            weights=mean @ theta.weights,
+            curve=np.array([along @ theta.values, np.vecdot(along @ theta.covariance, along)]),
+        )
+        for theta in fit.coefficients
+    ]
     notes = []
-    if fuzzy.uses_running:
+    if basis.uses_running:
         notes = extrapolation_notes(fit.schedule.cutoffs[:, None], policy, scale, refuse=False)
     for note in notes:
         warn(note, DiagnosticWarning)
@@ -113,7 +123,7 @@ def _fuzzy_ate(
         curve_keys=_curve_keys(curve, scale),
         form="basis",
         title=f"Average effect of {_describe_change(curve)} for {population}",
-        details=[("Effect", f"on ever-compliers, with the basis {', '.join(fuzzy.names)}")],
+        details=[("Effect", f"on ever-compliers, with the basis {', '.join(basis.names)}")],
         notes=notes,
         jump_scale=curve.change[0] if same_doses and curve.dose is None else None,
         smooth=same_doses,
@@ -168,7 +178,9 @@ def _second_step(fit: ThresholdsRecord, form: str, order: int) -> SecondStep:
             raise EstimationError(
                 "dose_below equals dose_above at every cutoff. Check the schedule."
             )
-    return SecondStep(sites=sites, steps=steps, fits=fit.fits, smoother=fit.kernel, order=order)
+    return SecondStep(
+        sites=sites, steps=steps, fits=fit.step.fits, smoother=fit.kernel, order=order
+    )
 
 
 def _read_bandwidths(bandwidth: Any, step: SecondStep) -> Floats:

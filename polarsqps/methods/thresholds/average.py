@@ -30,7 +30,7 @@ def run_average(fit: ThresholdsRecord, weights: Any) -> AverageRecord:
     mass = normalise_weights(values, "weights")
     return average_record(
         fit,
-        [_weighted_mean(jumps, mass, fit.schedule) for jumps in fit.fits],
+        [_weighted_mean(jumps, mass, fit.schedule) for jumps in fit.step.fits],
         curve_keys=fit.schedule.keys,
         form="average",
         title=f"Average effect at {np.count_nonzero(mass):,} cutoffs",
@@ -101,7 +101,7 @@ def average_record(
         jump_scale: The factor that puts the cutoffs' own effects on the scale of the curve, or
             None if there is no such factor.
         smooth: Whether the curve is a function of the running variable alone.
-        bandwidths: Those of the second step, if there was one. So is `order`.
+        bandwidths: The second step's bandwidths, if there was one. `order` is its order.
     """
     by_term = dict(zip(TERMS, effects, strict=True))
     estimates, variances = np.array([(effect.estimate, effect.variance) for effect in effects]).T
@@ -134,6 +134,6 @@ def average_record(
 
 
 def _scaled_jumps(fit: ThresholdsRecord, scale: Floats | float) -> pl.DataFrame:
-    effects, covariance = fit.fits[0].effects()
+    effects, covariance = fit.step.fits[0].effects()
     inference = normal_inference(effects * scale, covariance.own * scale**2, fit.level)
     return inference.with_columns(fit.schedule.keys["cutoff"])

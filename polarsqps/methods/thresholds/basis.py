@@ -91,7 +91,8 @@ class DoseBasis:
         # With no starting dose, the effect is known only if the basis is linear in the dose, or if
         # the change is the whole step of a binary dose.
         low, high = self.dose_range
-        uses = {r.use for r in self.coding.terms.references.values() if r.column == self.dose}
+        terms = self.coding.terms
+        uses = {r.use for r in terms.references.values() if r.column == self.dose}
         whole_step = self.binary and (points.change == high - low).all()
         if uses != {"term"} and not whole_step:
             raise ArgumentError(

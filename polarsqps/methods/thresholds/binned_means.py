@@ -29,13 +29,14 @@ def binned_sides(fit: ThresholdsRecord, place: int, response: int, bins: int) ->
     Covariates are held at their mean in the window, so that the two curves end the estimated jump
     apart. Bins stop halfway to a neighbouring cutoff, whose own bins go on from there.
     """
-    rows, slopes, schedule = fit.rows, fit.slopes[place], fit.schedule
-    cutoff, width = rows.cutoffs[fit.places[place]], fit.tidy["bandwidth"][int(place)]
-    order = fit.glance["order"][0]
-    sides = rows.side_fits(fit.places[place], fit.windows[place], width, order, fit.kernel)
+    rows, step, groups = fit.rows, fit.step, fit.schedule.groups
+    cutoffs, slopes = rows.cutoffs[step.usable], step.slopes[place]
+    j = np.flatnonzero(step.usable)[place]
+    cutoff, width = cutoffs[place], fit.tidy["bandwidth"][int(place)]
+    sides = rows.side_fits(j, step.windows[j], width, fit.glance["order"][0], fit.kernel)
     totals = sum(rows.covariates[:, side.part] @ side.weights for side in sides)
     level = slopes[response] @ totals / sum(side.weights.sum() for side in sides)
-    spans, found = rows.spans[fit.places[place]], []
+    spans, found = rows.spans[j], []
     for k, (sign, side) in enumerate(zip((-1, 1), sides, strict=True)):
         values = rows.net_responses(side.part, slopes)[response] + level
         along = sign * np.linspace(0, 1, CURVE_POINTS)
@@ -45,11 +46,8 @@ def binned_sides(fit: ThresholdsRecord, place: int, response: int, bins: int) ->
         scores = rows.running[part]
         shown = np.abs(scores - cutoff) <= REACH * width
         neighbour = place + sign
-        if (
-            0 <= neighbour < len(fit.places)
-            and schedule.groups[neighbour] == schedule.groups[place]
-        ):
-            halfway = (cutoff + rows.cutoffs[fit.places[neighbour]]) / 2
+        if 0 <= neighbour < len(cutoffs) and groups[neighbour] == groups[place]:
+            halfway = (cutoff + cutoffs[neighbour]) / 2
             shown &= scores < halfway if sign > 0 else scores >= halfway
         weights = np.ones(len(scores)) if rows.weights is None else rows.weights[part]
         points = np.array([scores, rows.net_responses(part, slopes)[response] + level])

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
+import polars as pl
 
 from polarsqps._utils.errors import DiagnosticWarning, EstimationError, warn
-from polarsqps.methods.thresholds.fuzzy import FuzzyFit
+from polarsqps.methods.thresholds.fuzzy import BasisCoefficients
 from polarsqps.methods.thresholds.schedule import DOSES, Schedule
+from polarsqps.report.result import one_row
 from polarsqps.stats.covariance.wald import ChiSquaredTest
 from polarsqps.stats.local.discontinuities.first_step import (
     ROWS_PER_COVARIATE,
@@ -105,22 +105,16 @@ def check_clusters(schedule: Schedule, jumps: Jumps) -> list[str]:
     return [note]
 
 
-@dataclass(frozen=True)
-class FuzzyDiagnostics:
-    """The strength and the fit of a fuzzy design."""
+def check_fuzzy_fit(jumps: Jumps, corrected: BasisCoefficients) -> tuple[pl.DataFrame, list[str]]:
+    """Warn if the dose's conventional jumps are weak instruments, or the basis does not fit.
 
-    first_stage_f: float  # the mean over cutoffs of the squared t statistic of the dose's jump
-    j_test: ChiSquaredTest  # of the overidentifying restrictions, on the bias-corrected jumps
-    notes: list[str]
-
-
-def check_fuzzy_fit(jumps: Jumps, fuzzy: FuzzyFit) -> FuzzyDiagnostics:
-    """Warn if the dose's conventional jumps are weak instruments, or the basis does not fit."""
-    _, corrected = fuzzy.fits
+    Returns:
+        The columns that a fuzzy design adds to `glance()`, and the notes.
+    """
     with np.errstate(all="ignore"):
         ratios = jumps.values[:, DOSE] ** 2 / jumps.own[:, DOSE, DOSE]
     mean_f = float(np.mean(np.nan_to_num(ratios, posinf=np.inf)))
-    j_test = ChiSquaredTest(corrected.j_statistic, df=len(ratios) - len(fuzzy.names))
+    j_test = ChiSquaredTest(corrected.j_statistic, df=len(ratios) - len(corrected.values))
     notes = []
     if mean_f < WEAK_FIRST_STAGE_F or corrected.many_instruments_bias > MOST_MANY_INSTRUMENTS_BIAS:
         noisy = np.nan_to_num(ratios[~np.isinf(ratios)])  # a sharp cutoff has no finite F
@@ -135,4 +129,11 @@ def check_fuzzy_fit(jumps: Jumps, fuzzy: FuzzyFit) -> FuzzyDiagnostics:
         )
     for note in notes:
         warn(note, DiagnosticWarning)
-    return FuzzyDiagnostics(mean_f, j_test, notes)
+    tests = one_row(
+        first_stage_f=mean_f,
+        j_statistic=j_test.statistic,
+        j_df=j_test.df,
+        j_p_value=j_test.p_value,
+        iterations=corrected.iterations,
+    )
+    return tests, notes

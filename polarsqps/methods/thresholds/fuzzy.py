@@ -7,7 +7,6 @@ level of noise that is uncorrelated with the jump. The covariance of θ does not
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,13 +15,14 @@ from scipy.special import chdtrc, chdtri
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import EstimationError
-from polarsqps.methods.thresholds.policy import PolicyEffect, PolicyPoints, TargetPolicy
+from polarsqps.stats.local.discontinuities.first_step import FirstStep
 from polarsqps.stats.local.discontinuities.jump_estimates import (
     BASIS,
     OUTCOME,
     JumpCovariance,
     Jumps,
 )
+from polarsqps.stats.local.discontinuities.sorted_rows import SortedRows
 
 MOST_ITERATIONS = 500
 PRIOR_ROWS = 50  # each cutoff's noise is averaged with this many rows' worth of all cutoffs'
@@ -40,62 +40,35 @@ class BasisCoefficients:
     many_instruments_bias: float  # from noise in the basis's jumps, in standard errors
 
 
-@dataclass(frozen=True)
-class FuzzyFit:
-    """The fitted effect of the dose, [W(c, d′) - W(c, d)] θ, conventional and bias-corrected."""
-
-    names: tuple[str, ...]
-    fits: tuple[BasisCoefficients, BasisCoefficients]
-    contrast: Callable[[PolicyPoints], Floats]  # W(c, d′) - W(c, d), (points, terms)
-    uses_running: bool
-
-    def evaluate(self, policy: TargetPolicy) -> list[PolicyEffect]:
-        """Average the effect over a policy (equation 33), conventional and bias-corrected."""
-        points = policy.nodes()
-        mean = points.mass @ self.contrast(points)
-        along = self.contrast(policy.curve())
-        return [
-            PolicyEffect(
-                estimate=float(mean @ fit.values),
-                variance=float(mean @ fit.covariance @ mean),
-                weights=mean @ fit.weights,
-                curve=np.array([along @ fit.values, np.vecdot(along @ fit.covariance, along)]),
-            )
-            for fit in self.fits
-        ]
-
-
-def noise_levels(distances: list[Floats], residuals: Iterable[Floats]) -> Floats:
-    """Estimate the covariance of a row's responses at each cutoff, (cutoffs, responses, responses).
-
-    Rows count in proportion to their distance from the cutoff. A local polynomial's weights are
-    orthogonal to that distance, so this estimate is uncorrelated with the jump even under skewness.
-
-    Args:
-        distances: For each cutoff, (rows,), of the rows in its window.
-        residuals: For each cutoff, (responses, rows).
-    """
-    pairs = zip(distances, residuals, strict=True)
-    own = np.array([errors * (u / u.sum()) @ errors.T for u, errors in pairs])
-    counts = np.array([len(u) for u in distances])[:, None, None]
-    pooled = (counts * own).sum(axis=0) / counts.sum()
-    return np.asarray((counts * own + PRIOR_ROWS * pooled) / (counts + PRIOR_ROWS))
-
-
-def fit_fuzzy(
-    fits: tuple[Jumps, Jumps], noise: Floats, names: tuple[str, ...]
-) -> tuple[BasisCoefficients, BasisCoefficients]:
+def fit_fuzzy(rows: SortedRows, step: FirstStep, names: tuple[str, ...]) -> list[BasisCoefficients]:
     """Estimate θ from the conventional jumps, and again from the bias-corrected ones.
 
     The error matrix of the conventional jumps includes their bias, which is estimated by their
     distance from the bias-corrected ones.
     """
-    conventional, corrected = fits
+    (conventional, corrected), noise = step.fits, _noise_levels(rows, step)
     bias = conventional.values - corrected.values
-    return (
+    return [
         _iterated_gls(conventional, noise, bias, names),
         _iterated_gls(corrected, noise, 0 * bias, names),
-    )
+    ]
+
+
+def _noise_levels(rows: SortedRows, step: FirstStep) -> Floats:
+    """Estimate the covariance of a row's responses at each cutoff, (cutoffs, responses, responses).
+
+    Rows count in proportion to their distance from the cutoff. A local polynomial's weights are
+    orthogonal to that distance, so this estimate is uncorrelated with the jump even under skewness.
+    """
+    starts, _, stops = step.windows[step.usable].T
+    parts, covariances = map(slice, starts, stops), []
+    for part, cutoff, slopes in zip(parts, rows.cutoffs[step.usable], step.slopes, strict=True):
+        distances, errors = np.abs(rows.running[part] - cutoff), rows.net_residuals(part, slopes)
+        covariances.append(errors * (distances / distances.sum()) @ errors.T)
+    counts = (stops - starts)[:, None, None]
+    totals = counts * np.array(covariances)
+    pooled = totals.sum(axis=0) / counts.sum()
+    return np.asarray((totals + PRIOR_ROWS * pooled) / (counts + PRIOR_ROWS))
 
 
 def _iterated_gls(
@@ -106,7 +79,7 @@ def _iterated_gls(
     That matrix depends on θ, so the fit starts from OLS and is repeated until θ settles.
 
     Args:
-        noise: From `noise_levels`.
+        noise: From `_noise_levels`.
         bias: (cutoffs, responses), the estimated bias of the jumps.
     """
     outcome, basis = jumps.values[:, OUTCOME], jumps.values[:, BASIS]

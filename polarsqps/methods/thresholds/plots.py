@@ -37,18 +37,18 @@ def plot_fit(
 ) -> Any:
     """Check the arguments of `ThresholdsResult.plot`, and draw each group in its own colour."""
     bins = checks.whole(bins, "bins", 1, 1000)
-    groups = _groups(fit, group, labels)
+    schedule, groups = fit.schedule, _groups(fit, group, labels)
     if kind is None:
         kind = "means" if fit.tidy.height == 1 else "effects"
     response, name = OUTCOME, fit.outcome
     if checks.choice(kind, "kind", KINDS) == "first_stage":
-        if fit.dose is None:
+        if fit.basis is None:
             raise ArgumentError('Only a fuzzy fit has a first stage. Write "y ~ [d ~ x]".')
-        response, name = DOSE, fit.dose
+        response, name = DOSE, fit.basis.dose
     ax = axes(ax)
     if kind == "effects":
         zero_line(ax)
-        cause = "" if fit.dose is None else f" of {labels(fit.dose)}"
+        cause = "" if fit.basis is None else f" of {labels(fit.basis.dose)}"
         quantity = f"effect{cause} on {labels(fit.outcome)}"
     else:
         net = ", net of covariates" if len(fit.rows.covariates) else ""
@@ -67,11 +67,11 @@ def plot_fit(
             small = {"textcoords": "offset points", "fontsize": 7, "color": colour(number)}
             for point in named_points:
                 ax.annotate(label, point, (3, 2), **small)
-    if fit.schedule.scale.dated:
+    if schedule.scale.dated:
         short_dates(ax.xaxis)
-    if not fit.schedule.by or len(groups) > len(COLOURS):
+    if not schedule.by or len(groups) > len(COLOURS):
         return finish(ax)
-    title = f"groups by {', '.join(map(labels, fit.schedule.by))}:"
+    title = f"groups by {', '.join(map(labels, schedule.by))}:"
     return finish(ax, artists, legend_title=literal(title))
 
 

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polarsqps._utils.arrays import Floats, Indices
-from polarsqps.methods.thresholds.fuzzy import FuzzyFit
+from polarsqps._utils.arrays import Floats
+from polarsqps._utils.errors import ArgumentError
+from polarsqps.methods.thresholds.basis import DoseBasis
+from polarsqps.methods.thresholds.fuzzy import BasisCoefficients
 from polarsqps.methods.thresholds.schedule import Schedule
 from polarsqps.stats.covariance.inference import normal_inference
-from polarsqps.stats.local.discontinuities.jump_estimates import Jumps
+from polarsqps.stats.local.discontinuities.first_step import FirstStep
 from polarsqps.stats.local.discontinuities.sorted_rows import SortedRows
 from polarsqps.stats.local.smoothing import Kernel
 
@@ -27,17 +29,14 @@ class ThresholdsRecord:
     glance: pl.DataFrame
     dropped: pl.DataFrame
     schedule: Schedule  # of the usable cutoffs
-    fits: tuple[Jumps, Jumps]
-    fuzzy: FuzzyFit | None
+    step: FirstStep
+    basis: DoseBasis | None  # in a fuzzy design
+    coefficients: list[BasisCoefficients]  # of the basis, if there is one
     rows: SortedRows
-    places: Indices  # of the usable cutoffs, among those of `rows`
-    windows: Indices  # (usable cutoffs, 3), as in `FirstStep`
-    slopes: Floats  # (usable cutoffs, responses, covariates)
     kernel: Kernel
     level: float
     outcome: str
     running: str
-    dose: str | None  # in a fuzzy design
     formula: str
     cluster: str | None
     weights: str | None
@@ -72,18 +71,26 @@ class AverageRecord:
     details: tuple[tuple[str, str], ...]  # the labelled lines under the summary's table
 
 
-def coefficient_table(fuzzy: FuzzyFit, level: float) -> pl.DataFrame:
+def coefficient_table(fit: ThresholdsRecord) -> pl.DataFrame:
     """Tabulate the basis's coefficients, conventional and bias-corrected."""
-    names = pl.Series("basis", fuzzy.names)
+    if fit.basis is None:
+        raise ArgumentError('Only a fuzzy fit has coefficients. Write "y ~ [d ~ x]".')
+    names = pl.Series("basis", fit.basis.names)
     return pl.concat(
-        normal_inference(fit.values, np.diag(fit.covariance), level).select(
+        normal_inference(theta.values, np.diag(theta.covariance), fit.level).select(
             pl.lit(term).alias("term"), names, pl.all()
         )
-        for term, fit in zip(TERMS, fuzzy.fits, strict=True)
+        for term, theta in zip(TERMS, fit.coefficients, strict=True)
     )
 
 
 def corrected_table(fit: ThresholdsRecord) -> pl.DataFrame:
     """Tabulate each cutoff's bias-corrected effect, with the usual columns of `tidy()`."""
-    effects, covariance = fit.fits[1].effects()
+    effects, covariance = fit.step.fits[1].effects()
     return fit.schedule.keys.hstack(normal_inference(effects, covariance.own, fit.level))
+
+
+def effect_covariance(fit: ThresholdsRecord, bias_corrected: bool) -> Floats:
+    """Return the covariance of the cutoffs' effects, (cutoffs, cutoffs)."""
+    _, covariance = fit.step.fits[bias_corrected].effects()
+    return np.asarray(covariance.matrix.toarray())

@@ -6,14 +6,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
 import polars as pl
 
 from polarsqps._utils.arrays import Floats
-from polarsqps._utils.errors import ArgumentError
+from polarsqps.methods.thresholds.ate import run_ate
 from polarsqps.methods.thresholds.average import run_average
 from polarsqps.methods.thresholds.plots import plot_average, plot_fit
-from polarsqps.methods.thresholds.record import AverageRecord, ThresholdsRecord, coefficient_table
+from polarsqps.methods.thresholds.record import (
+    AverageRecord,
+    ThresholdsRecord,
+    coefficient_table,
+    effect_covariance,
+)
 from polarsqps.methods.thresholds.summary import average_page, thresholds_page
 from polarsqps.report.labels import Labels
 from polarsqps.report.page import Page
@@ -197,8 +201,7 @@ class ThresholdsResult(Result):
             >>> fit.vcov(bias_corrected=True).shape
             (39, 39)
         """
-        _, covariance = self._record.fits[bool(bias_corrected)].effects()
-        return np.asarray(covariance.matrix.toarray())
+        return effect_covariance(self._record, bool(bias_corrected))
 
     def coefficients(self) -> pl.DataFrame:
         """Return the coefficients θ of the basis, which only a fuzzy design has.
@@ -213,9 +216,7 @@ class ThresholdsResult(Result):
         References:
             Bertanha (2020), section 4.
         """
-        if self._record.fuzzy is None:
-            raise ArgumentError('Only a fuzzy fit has coefficients. Write "y ~ [d ~ x]".')
-        return coefficient_table(self._record.fuzzy, self._record.level)
+        return coefficient_table(self._record)
 
     def average(self, weights: Sequence[float] | str | None = None) -> AverageEffect:
         """Average the effects at the cutoffs themselves.
@@ -282,9 +283,6 @@ class ThresholdsResult(Result):
         References:
             Bertanha (2020), sections 3.2 and 4.
         """
-        # This import loads numba, which `import polarsqps` must not.
-        from polarsqps.methods.thresholds.ate import run_ate
-
         record = run_ate(
             self._record,
             over=over,

@@ -1,4 +1,4 @@
-"""From a table and a schedule to the effect at each cutoff."""
+"""The steps of `thresholds`, from a table and a schedule to the effect at each cutoff."""
 
 from __future__ import annotations
 
@@ -13,14 +13,13 @@ from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.errors import DataError
 from polarsqps.methods.thresholds.diagnostics import (
-    FuzzyDiagnostics,
     check_clusters,
     check_covariates,
     check_dropped_cutoffs,
     check_forgotten_groups,
     check_fuzzy_fit,
 )
-from polarsqps.methods.thresholds.fuzzy import FuzzyFit, fit_fuzzy, noise_levels
+from polarsqps.methods.thresholds.fuzzy import fit_fuzzy
 from polarsqps.methods.thresholds.record import TERMS, ThresholdsRecord
 from polarsqps.methods.thresholds.result import ThresholdsResult
 from polarsqps.methods.thresholds.sample import ThresholdsSample, parse_formula, read_sample
@@ -33,9 +32,8 @@ from polarsqps.stats.local.bandwidths.limits import choose_bandwidths
 from polarsqps.stats.local.bandwidths.mse import mse_bandwidth
 from polarsqps.stats.local.discontinuities.first_step import MAX_ORDER, FirstStep, first_step
 from polarsqps.stats.local.discontinuities.jump_estimates import DOSE, OUTCOME
-from polarsqps.stats.local.discontinuities.sorted_rows import SortedRows
 from polarsqps.stats.local.smoothing import EPANECHNIKOV, TRIANGULAR, UNIFORM
-from polarsqps.stats.sampling import count_clusters
+from polarsqps.stats.sampling import count_clusters, named_column
 
 KERNELS = {kernel.name: kernel for kernel in (TRIANGULAR, UNIFORM, EPANECHNIKOV)}
 
@@ -63,8 +61,8 @@ def run_thresholds(
     parsed = parse_formula(table, formula, basis, scope)
     by = checks.names(by, "by")
     checks.require_columns(by, table.schema, "by")
-    cluster = _optional_column(cluster, "cluster", table)
-    weights = _optional_column(weights, "weights", table)
+    cluster = named_column(cluster, "cluster", table.schema)
+    weights = named_column(weights, "weights", table.schema)
     schedule = read_schedule(schedule, by, parsed.scale)
     # A column of the schedule that is called "mse" comes before the rule of that name.
     least_mse = isinstance(bandwidth, str) and bandwidth == "mse" and "mse" not in schedule.frame
@@ -89,17 +87,11 @@ def run_thresholds(
 
     glance = _glance(sample, step, order, kernel.name)
     estimates = _estimate_table(step, level)
-    fuzzy = None
+    coefficients = []
     if sample.basis is not None:
-        fuzzy = FuzzyFit(
-            names=sample.basis.names,
-            fits=fit_fuzzy(step.fits, _noise_levels(rows, step), sample.basis.names),
-            contrast=sample.basis.contrast,
-            uses_running=sample.basis.uses_running,
-        )
-        diagnostics = check_fuzzy_fit(step.fits[0], fuzzy)
-        notes += diagnostics.notes
-        glance = glance.hstack(_fuzzy_glance(fuzzy, diagnostics))
+        coefficients = fit_fuzzy(rows, step, sample.basis.names)
+        tests, fuzzy_notes = check_fuzzy_fit(step.fits[0], coefficients[1])
+        glance, notes = glance.hstack(tests), notes + fuzzy_notes
 
     windows = _window_table(step, bandwidths)
     if clash := set(by) & {"cutoff", *TERMS, *estimates.columns, *windows.columns}:
@@ -109,17 +101,14 @@ def run_thresholds(
         glance=glance,
         dropped=schedule.keys.hstack(windows).filter(~step.usable),
         schedule=usable,
-        fits=step.fits,
-        fuzzy=fuzzy,
+        step=step,
+        basis=sample.basis,
+        coefficients=coefficients,
         rows=replace(rows),  # a copy without the cached residuals, which are as large again
-        places=np.flatnonzero(step.usable),
-        windows=step.windows[step.usable],
-        slopes=step.slopes,
         kernel=kernel,
         level=level,
         outcome=sample.outcome,
         running=sample.running,
-        dose=None if sample.basis is None else sample.basis.dose,
         formula=formula,
         cluster=cluster,
         weights=weights,
@@ -127,20 +116,6 @@ def run_thresholds(
         notes=tuple(notes),
     )
     return ThresholdsResult(record)
-
-
-def _optional_column(name: Any, argument: str, table: Table) -> str | None:
-    if name is None:
-        return None
-    checks.require_columns([checks.one_name(name, argument)], table.schema, argument)
-    return str(name)
-
-
-def _noise_levels(rows: SortedRows, step: FirstStep) -> Floats:
-    parts = [slice(start, stop) for start, _, stop in step.windows[step.usable].tolist()]
-    cutoffs = rows.cutoffs[step.usable]
-    distances = [np.abs(rows.running[part] - c) for part, c in zip(parts, cutoffs, strict=True)]
-    return noise_levels(distances, map(rows.net_residuals, parts, step.slopes))
 
 
 def _glance(sample: ThresholdsSample, step: FirstStep, order: int, kernel: str) -> pl.DataFrame:
@@ -162,17 +137,6 @@ def _glance(sample: ThresholdsSample, step: FirstStep, order: int, kernel: str) 
         kernel=kernel,
         n_zero_weight=sample.n_zero_weight,
     ).with_columns(n_clusters=pl.lit(n_clusters, pl.Int64))
-
-
-def _fuzzy_glance(fuzzy: FuzzyFit, diagnostics: FuzzyDiagnostics) -> pl.DataFrame:
-    _, corrected = fuzzy.fits
-    return one_row(
-        first_stage_f=diagnostics.first_stage_f,
-        j_statistic=diagnostics.j_test.statistic,
-        j_df=diagnostics.j_test.df,
-        j_p_value=diagnostics.j_test.p_value,
-        iterations=corrected.iterations,
-    )
 
 
 def _rows_covered(windows: Indices) -> int:

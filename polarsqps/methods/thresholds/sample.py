@@ -1,4 +1,4 @@
-"""From a formula and a table to the sorted rows of the first step."""
+"""The formula and the columns of `thresholds`, read into the sorted rows of the first step."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polarsqps._utils.arrays import Floats
 from polarsqps._utils.columns import floats
 from polarsqps._utils.errors import ArgumentError, DataError
 from polarsqps.formula.precision import rounded
@@ -21,7 +20,7 @@ from polarsqps.methods.thresholds.sorting import sort_rows
 from polarsqps.sources.table import Table
 from polarsqps.sources.whole_columns import complete, numbers, read_columns
 from polarsqps.stats.local.discontinuities.sorted_rows import SortedRows
-from polarsqps.stats.sampling import cluster_numbers
+from polarsqps.stats.sampling import cluster_numbers, read_weights
 
 EXAMPLES = '"y ~ x", "y ~ x | w1 + w2" or "y ~ [d ~ x]"'
 
@@ -96,7 +95,7 @@ def read_sample(
         covariates, kept[kept] = covariates[:, defined], defined
     n_complete = int(kept.sum())
     if weights is not None:
-        positive = _read_weights(rows[weights].filter(kept)) > 0
+        positive = read_weights(rows[weights].filter(kept)) > 0
         covariates, kept[kept] = covariates[:, positive], positive
     if not kept.all():
         rows, outcome, running = rows.filter(kept), outcome.filter(kept), running.filter(kept)
@@ -131,13 +130,3 @@ def read_sample(
         n_complete=n_complete,
         n_zero_weight=n_complete - rows.height,
     )
-
-
-def _read_weights(column: pl.Series) -> Floats:
-    weights = numbers(column, "the weights")
-    if weights.min() < 0 or weights.max() == 0:
-        raise DataError(
-            f"The weights in {column.name!r} must be zero or more, and not all zero. Correct "
-            "them, or filter out those rows."
-        )
-    return weights

@@ -20,13 +20,13 @@ ROUNDING = 1e-8
 def thresholds_page(fit: ThresholdsRecord) -> Page:
     """Summarise the effect at each cutoff, and in a fuzzy design the basis's coefficients."""
     facts = fit.glance.row(0, named=True)
-    subject = "Jumps in" if fit.fuzzy is None else "Effects of the dose on"
+    subject = "Jumps in" if fit.basis is None else "Effects of the dose on"
     noun = "cutoffs" if facts["cutoffs"] > 1 else "cutoff"
     title = f"{subject} {fit.outcome} at {facts['cutoffs']:,} {noun} of {fit.running}"
 
     labels = [*fit.schedule.by, "cutoff"]
     headings = {"estimate": "conventional"}
-    if fit.fuzzy is not None:
+    if fit.basis is not None:
         headings["first_stage"] = "dose's jump"
     headings |= {"bandwidth": "bandwidth", "n_below": "below", "n_above": "above"}
     corrected = corrected_table(fit)
@@ -46,8 +46,8 @@ def thresholds_page(fit: ThresholdsRecord) -> Page:
     if facts["n_zero_weight"]:
         rows += f", {facts['n_zero_weight']:,} with zero weight"
     details = [("Rows", rows)]
-    if fit.fuzzy is not None:
-        coefficients = coefficient_table(fit.fuzzy, fit.level).sort("term", maintain_order=True)
+    if fit.basis is not None:
+        coefficients = coefficient_table(fit).sort("term", maintain_order=True)
         pooled = "The effect of each term of the basis, fitted to all the cutoffs together"
         tables.append(estimate_table(coefficients, fit.level, ["term", "basis"], title=pooled))
         details.append(("First stage", _first_stage(fit)))

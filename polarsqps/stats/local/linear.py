@@ -13,7 +13,7 @@ import numpy as np
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps.stats.sampling import group_sums
 
-# Offsets whose variance, in squared bandwidths, is below this have a single value, and no slope.
+# Offsets are in bandwidths. Those whose variance is below this have a single value, and no slope.
 LEAST_VARIANCE = 1e-10
 # The limit on extrapolation, as a squared Mahalanobis distance from the rows' centre of mass. At
 # the edge of evenly spread data the distance is 2.2.
@@ -34,7 +34,7 @@ class LocalLinear:
     def design(
         cls, offsets: Floats, weights: Floats, groups: Indices, n_groups: int
     ) -> LocalLinear:
-        """`offsets` is (covariates, rows): each row less the window's point, in bandwidths."""
+        """Set up the regressions. `offsets`, (covariates, rows), are from the window's point."""
         centres = group_sums(groups, offsets * weights, n_groups).T
         deviations = offsets - centres.T.take(groups, axis=1)
         covariances = np.stack(

@@ -157,7 +157,7 @@ def test_few_clusters_and_many_covariates_are_warned_of():
         ({"cluster": "one"}, "needs 4 clusters"),
         ({"cluster": "firms"}, "Did you mean 'firm'"),
         ({"cluster": ["firm", "one"]}, "cluster must be one column name"),
-        ({"weights": "w"}, "weights in 'w' must be zero or more"),
+        ({"weights": "w"}, "weights 'w' include negative values"),
         ({"bandwidth": "mserd"}, 'may also be "mse"'),
     ],
 )
