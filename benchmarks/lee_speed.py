@@ -26,7 +26,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 from speed import best_seconds
 
 import polarsqps as pq
-from polarsqps.methods.lee_bounds import lasso
+from polarsqps.methods.lee_bounds.covariates import lasso
 
 Array = NDArray[np.float64]
 SAMPLED = 0.01

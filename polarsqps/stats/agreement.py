@@ -112,7 +112,7 @@ class Agreement:
 
     @property
     def slope(self) -> tuple[float, float]:
-        """The slope of z on the answers and a bound on its standard error. NaN for constant answers."""
+        """The slope of z on the answers, and a bound on its s.e. Constant answers give NaN."""
         ones, with_ones, _ = self.yes.moments
         rows, total, squares = self.moments
         spread = squares - total**2 / max(rows, 1)

@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 import polarsqps as pq
 from polarsqps._utils import compiled
 from polarsqps._utils.compiled import allowance, deferred_kernel, fma, kernel
-from polarsqps.methods.lee_bounds.plain import _quantiles
+from polarsqps.methods.lee_bounds.bounds.trimmed_means import _quantiles
 from polarsqps.simulation.draws import sampler
 
 

@@ -6,4 +6,7 @@ outcome therefore lies between the means of the lowest and the highest share p o
 A dose is sufficient if whoever is seen at it would be seen at any, so that π is its s(d).
 
 Sections, equations and theorems that this package cites are those of Lee and Liu (2025).
+
+`run` reads the `inputs`, and estimates the `bounds` by trimmed means or with `covariates`.
+`diagnostics` words the warnings, and `recording` lays the numbers out for the `record`.
 """

@@ -7,9 +7,13 @@ import polars as pl
 
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
-from polarsqps.methods.lee_bounds.grid import DoseGrid
-from polarsqps.methods.lee_bounds.inputs import LeeInputs
-from polarsqps.methods.lee_bounds.sample import BoundEstimates, DoseSample, kernel_weights
+from polarsqps.methods.lee_bounds.bounds.dose_sample import (
+    BoundEstimates,
+    DoseSample,
+    kernel_weights,
+)
+from polarsqps.methods.lee_bounds.inputs.data import LeeInputs
+from polarsqps.methods.lee_bounds.inputs.dose_grid import DoseGrid
 
 MOST_TRIMMED = 0.1
 FEW_CLUSTERS = 20

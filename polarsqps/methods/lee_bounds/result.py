@@ -9,9 +9,9 @@ from typing import Any, Literal
 import polars as pl
 
 from polarsqps._utils import checks
-from polarsqps.methods.lee_bounds.plots import plot_bounds, plot_selection
+from polarsqps.methods.lee_bounds.display.plots import plot_bounds, plot_selection
+from polarsqps.methods.lee_bounds.display.summary import summary
 from polarsqps.methods.lee_bounds.record import LeeRecord
-from polarsqps.methods.lee_bounds.summary import summary
 from polarsqps.report.labels import Labels
 from polarsqps.report.page import Page
 from polarsqps.report.result import Result

@@ -13,26 +13,26 @@ import polars as pl
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import ArgumentError, DiagnosticWarning, warn
-from polarsqps.methods.lee_bounds.balance import balance_table
-from polarsqps.methods.lee_bounds.bandwidth import choose_bandwidths
-from polarsqps.methods.lee_bounds.ci_adjustment import interval_adjustments
-from polarsqps.methods.lee_bounds.covariates import fit_covariates
+from polarsqps.methods.lee_bounds.bounds.dose_bandwidths import choose_bandwidths
+from polarsqps.methods.lee_bounds.bounds.dose_sample import BoundEstimates, DoseSample
+from polarsqps.methods.lee_bounds.bounds.score_control import ScoreControl
+from polarsqps.methods.lee_bounds.bounds.trimmed_means import plain_bounds, sorted_by_outcome
+from polarsqps.methods.lee_bounds.bounds.wider_intervals import interval_adjustments
+from polarsqps.methods.lee_bounds.covariates.balance import balance_table
+from polarsqps.methods.lee_bounds.covariates.fit import fit_covariates
+from polarsqps.methods.lee_bounds.covariates.learners import Learners
 from polarsqps.methods.lee_bounds.diagnostics import diagnose
-from polarsqps.methods.lee_bounds.folds import deal_folds
-from polarsqps.methods.lee_bounds.grid import (
+from polarsqps.methods.lee_bounds.inputs.data import LeeInputs, NamedColumns, read_inputs
+from polarsqps.methods.lee_bounds.inputs.dose_grid import (
     DoseGrid,
     is_discrete,
     read_grid,
     require_outcomes_nearby,
 )
-from polarsqps.methods.lee_bounds.inputs import LeeInputs, NamedColumns, read_inputs
-from polarsqps.methods.lee_bounds.learners import Learners
-from polarsqps.methods.lee_bounds.plain import plain_bounds, sorted_by_outcome
+from polarsqps.methods.lee_bounds.inputs.folds import deal_folds
 from polarsqps.methods.lee_bounds.record import LeeRecord, bound_inference, dose_index
+from polarsqps.methods.lee_bounds.recording import detail_lines, dose_rows, overall_row
 from polarsqps.methods.lee_bounds.result import LeeBoundsResult
-from polarsqps.methods.lee_bounds.sample import BoundEstimates, DoseSample
-from polarsqps.methods.lee_bounds.score_control import ScoreControl
-from polarsqps.methods.lee_bounds.tables import detail_lines, dose_rows, overall_row
 from polarsqps.sources.table import Table
 from polarsqps.stats.sampling import named_column
 

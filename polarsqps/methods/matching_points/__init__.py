@@ -9,11 +9,10 @@ another. Each matching point adds equations for the outcome function at x₀.
 
 A call starts in `run` and goes through these stages:
 
-1. `inputs` reads the table, and `arguments` checks the arguments against it.
-2. `search` finds the matching points of each x₀, starting from `grid` and refining by `point_gmm`.
-3. `system` sets up the equations, from the rows in `windows` and their outcomes' `curves`.
-4. `estimates` solves the separable model and `sieve` the nonseparable one.
-5. `diagnostics` words the warnings, and `tables` lays the numbers out for `result`.
+1. `inputs` reads the table, and checks the arguments against it.
+2. `matches` finds the matching points of each x₀, from the propensity scores in kernel `windows`.
+3. `outcomes` sets up the equations at those points, and solves them.
+4. `diagnostics` words the warnings, and `recording` lays the numbers out for the `record`.
 
-`fit` runs stages 2 to 4, and the diagnostics, for one x₀.
+`fit` runs stages 2 and 3, and the diagnostics, for one x₀.
 """

@@ -10,12 +10,12 @@ from scipy.stats import chi2_contingency
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import EstimationError
-from polarsqps.methods.matching_points.blur import MOST_BLUR, blur
-from polarsqps.methods.matching_points.estimates import OutcomeEstimate
-from polarsqps.methods.matching_points.inputs import MatchingData
-from polarsqps.methods.matching_points.points import FailedMatch, MatchObstacle
-from polarsqps.methods.matching_points.search import FEWEST_ROWS_OF_LEVEL
-from polarsqps.methods.matching_points.system import EquationSystem
+from polarsqps.methods.matching_points.inputs.data import MatchingData
+from polarsqps.methods.matching_points.matches.chain import FailedMatch, MatchObstacle
+from polarsqps.methods.matching_points.matches.search import FEWEST_ROWS_OF_LEVEL
+from polarsqps.methods.matching_points.outcomes.gmm_estimates import OutcomeEstimate
+from polarsqps.methods.matching_points.outcomes.system import EquationSystem
+from polarsqps.methods.matching_points.windows.blur import MOST_BLUR, blur
 from polarsqps.stats.covariance.wald import ChiSquaredTest
 
 # The significance levels of the J-tests and the rank test, and of the instrument's relevance.

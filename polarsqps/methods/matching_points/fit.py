@@ -8,14 +8,17 @@ import numpy as np
 
 from polarsqps._utils.arrays import Flags, Floats
 from polarsqps.methods.matching_points import diagnostics
-from polarsqps.methods.matching_points.curves import DistributionCurves, MeanCurves
-from polarsqps.methods.matching_points.estimates import OutcomeEstimate, estimate_separable
-from polarsqps.methods.matching_points.inputs import MatchingData
-from polarsqps.methods.matching_points.mass_points import bound_unsolved
-from polarsqps.methods.matching_points.points import ChainPoint, joint_j_test
-from polarsqps.methods.matching_points.search import MatchSearch
-from polarsqps.methods.matching_points.sieve import estimate_nonseparable
-from polarsqps.methods.matching_points.system import EquationSystem, build_system
+from polarsqps.methods.matching_points.inputs.data import MatchingData
+from polarsqps.methods.matching_points.matches.chain import ChainPoint, joint_j_test
+from polarsqps.methods.matching_points.matches.search import MatchSearch
+from polarsqps.methods.matching_points.outcomes.curves import DistributionCurves, MeanCurves
+from polarsqps.methods.matching_points.outcomes.gmm_estimates import (
+    OutcomeEstimate,
+    estimate_separable,
+)
+from polarsqps.methods.matching_points.outcomes.mass_points import bound_unsolved
+from polarsqps.methods.matching_points.outcomes.sieve import estimate_nonseparable
+from polarsqps.methods.matching_points.outcomes.system import EquationSystem, build_system
 from polarsqps.stats.covariance.wald import NO_TEST, ChiSquaredTest
 
 # Local constants stand while their bias is under this many standard errors, at which a 95% interval

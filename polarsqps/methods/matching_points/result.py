@@ -10,9 +10,9 @@ import polars as pl
 
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
-from polarsqps.methods.matching_points.plots import plot_fit
+from polarsqps.methods.matching_points.display.plots import plot_fit
+from polarsqps.methods.matching_points.display.summary import summary_page
 from polarsqps.methods.matching_points.record import MatchingRecord
-from polarsqps.methods.matching_points.summary import summary_page
 from polarsqps.report.labels import Labels
 from polarsqps.report.page import Page
 from polarsqps.report.result import Result

@@ -8,17 +8,18 @@ from typing import Any
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import ArgumentError, DiagnosticWarning, EstimationError, warn
-from polarsqps.methods.matching_points import arguments, covariates, diagnostics
+from polarsqps.methods.matching_points import diagnostics
 from polarsqps.methods.matching_points.fit import MatchingSettings, fit_at_point
-from polarsqps.methods.matching_points.grid import PropensityGrid
-from polarsqps.methods.matching_points.inputs import (
+from polarsqps.methods.matching_points.inputs import arguments, covariate_spread
+from polarsqps.methods.matching_points.inputs.data import (
     MatchingData,
     read_data,
     require_continuous_outcome,
 )
+from polarsqps.methods.matching_points.matches.propensity_grid import PropensityGrid
+from polarsqps.methods.matching_points.matches.search import MOST_STEPS, MatchSearch
+from polarsqps.methods.matching_points.recording import matching_record
 from polarsqps.methods.matching_points.result import MatchingPointsResult
-from polarsqps.methods.matching_points.search import MOST_STEPS, MatchSearch
-from polarsqps.methods.matching_points.tables import matching_record
 from polarsqps.sources.table import Table
 
 MOST_NOTES_IN_ERROR = 3
@@ -91,5 +92,5 @@ def _prepare_search(data: MatchingData, at: Floats, options: MatchingOptions) ->
         outcome_bandwidths=outcome_bandwidths,
         grid=PropensityGrid.estimate(data.rows, bandwidths),
         known=arguments.read_known_matches(data, options.points, at),
-        evenly_spread=covariates.evenly_spread(data.rows),
+        evenly_spread=covariate_spread.evenly_spread(data.rows),
     )

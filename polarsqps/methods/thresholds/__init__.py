@@ -3,9 +3,7 @@
 Numbers of equations and sections in this folder are that paper's. As there, c is a cutoff, d the
 dose before a change and d′ the dose after. Messages call the running variable "the score".
 
-`run` reads the `schedule` and the `sample`, orders the `rows` (`sorting`), chooses each
-`bandwidth`, and fits the `jumps` in the `first_step`, which covariates, weights or clusters make
-`adjusted`. From its `record`, `average` takes a weighted mean of the cutoffs' effects, and `ate`
-estimates the effect of a new `policy`: by the `second_step` in a sharp design, and by the
-coefficients of a `basis` in a `fuzzy` one.
+`run` reads the `inputs`, and leaves the bandwidths and the jump at each cutoff to `stats.local`. In
+a `fuzzy` design it also fits the coefficients of a basis. `averages` and `display` work from the
+`record` of that fit.
 """

@@ -7,7 +7,7 @@ import polars as pl
 
 from polarsqps._utils.errors import DiagnosticWarning, EstimationError, warn
 from polarsqps.methods.thresholds.fuzzy import BasisCoefficients
-from polarsqps.methods.thresholds.schedule import DOSES, Schedule
+from polarsqps.methods.thresholds.inputs.schedule import DOSES, Schedule
 from polarsqps.report.result import one_row
 from polarsqps.stats.covariance.wald import ChiSquaredTest
 from polarsqps.stats.local.discontinuities.first_step import (

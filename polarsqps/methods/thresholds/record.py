@@ -9,9 +9,9 @@ import polars as pl
 
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import ArgumentError
-from polarsqps.methods.thresholds.basis import DoseBasis
 from polarsqps.methods.thresholds.fuzzy import BasisCoefficients
-from polarsqps.methods.thresholds.schedule import Schedule
+from polarsqps.methods.thresholds.inputs.basis import DoseBasis
+from polarsqps.methods.thresholds.inputs.schedule import Schedule
 from polarsqps.stats.covariance.inference import normal_inference
 from polarsqps.stats.local.discontinuities.first_step import FirstStep
 from polarsqps.stats.local.discontinuities.sorted_rows import SortedRows

@@ -9,16 +9,16 @@ from typing import Any, Literal
 import polars as pl
 
 from polarsqps._utils.arrays import Floats
-from polarsqps.methods.thresholds.ate import run_ate
-from polarsqps.methods.thresholds.average import run_average
-from polarsqps.methods.thresholds.plots import plot_average, plot_fit
+from polarsqps.methods.thresholds.averages.ate import run_ate
+from polarsqps.methods.thresholds.averages.average import run_average
+from polarsqps.methods.thresholds.display.plots import plot_average, plot_fit
+from polarsqps.methods.thresholds.display.summary import average_page, thresholds_page
 from polarsqps.methods.thresholds.record import (
     AverageRecord,
     ThresholdsRecord,
     coefficient_table,
     effect_covariance,
 )
-from polarsqps.methods.thresholds.summary import average_page, thresholds_page
 from polarsqps.report.labels import Labels
 from polarsqps.report.page import Page
 from polarsqps.report.result import Result

@@ -20,10 +20,10 @@ from polarsqps.methods.thresholds.diagnostics import (
     check_fuzzy_fit,
 )
 from polarsqps.methods.thresholds.fuzzy import fit_fuzzy
+from polarsqps.methods.thresholds.inputs.data import ThresholdsSample, parse_formula, read_sample
+from polarsqps.methods.thresholds.inputs.schedule import read_schedule
 from polarsqps.methods.thresholds.record import TERMS, ThresholdsRecord
 from polarsqps.methods.thresholds.result import ThresholdsResult
-from polarsqps.methods.thresholds.sample import ThresholdsSample, parse_formula, read_sample
-from polarsqps.methods.thresholds.schedule import read_schedule
 from polarsqps.report.result import one_row
 from polarsqps.sources.table import Table
 from polarsqps.stats.covariance.inference import normal_inference

@@ -48,7 +48,7 @@ class ClusterScores:
 
     @classmethod
     def of(cls, fit: TwoStageFit, each: EachDesign) -> ClusterScores:
-        """In one pass, for a fit with one treatment and one way of clustering."""
+        """Sum the scores in one pass, for a fit with one treatment and one way of clustering."""
         total = reduce(_LabelledSums.merge, each(partial(_LabelledSums.of, fit)))
         return cls(fit.main.coefficients[-1], fit.tested, total.sums)
 

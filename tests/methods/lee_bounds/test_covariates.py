@@ -18,9 +18,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
 import polarsqps as pq
-from polarsqps.methods.lee_bounds import lasso
-from polarsqps.methods.lee_bounds.moment import Nuisance, OrthogonalMoments
-from polarsqps.methods.lee_bounds.sample import DoseSample
+from polarsqps.methods.lee_bounds.bounds.dose_sample import DoseSample
+from polarsqps.methods.lee_bounds.covariates import lasso
+from polarsqps.methods.lee_bounds.covariates.orthogonal_moment import Nuisance, OrthogonalMoments
 
 FORMULA = "y ~ d | x1 + x2 + x3"
 GRID = np.array([0.15, 0.5, 0.85])

@@ -1,0 +1,1 @@
+"""Bounds without covariates, and the bandwidths and intervals that every estimator shares."""

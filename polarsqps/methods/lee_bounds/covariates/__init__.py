@@ -1,0 +1,1 @@
+"""Bounds with covariates, by double machine learning."""

@@ -1,0 +1,1 @@
+"""The summary and plots of `matching_points`."""

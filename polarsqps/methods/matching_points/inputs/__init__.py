@@ -1,0 +1,1 @@
+"""The columns and arguments of `matching_points`, read and checked."""

@@ -1,0 +1,1 @@
+"""The search for matching points, and the tests that they match."""

@@ -1,0 +1,1 @@
+"""The outcome function's equations, and their solution in each model."""

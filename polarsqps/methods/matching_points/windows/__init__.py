@@ -1,0 +1,1 @@
+"""Kernel windows, their local estimates, and the sampling errors of those."""

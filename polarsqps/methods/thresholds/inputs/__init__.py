@@ -1,0 +1,1 @@
+"""The arguments and columns of `thresholds` and of `ate`, read and checked."""
