@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,16 +12,14 @@ from numpy.typing import NDArray
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps.simulation.answers import as_column
 from polarsqps.simulation.draws.balls import Draws
+from polarsqps.simulation.links import Link
 from polarsqps.simulation.screening import intervals
 from polarsqps.simulation.screening.intervals import Value
-
-if TYPE_CHECKING:
-    from polarsqps.simulation.links import Link
-    from polarsqps.simulation.trees.compiled_model import CompiledModel
+from polarsqps.simulation.trees.compiled_model import CompiledModel
 
 
 @dataclass(frozen=True)
-class Estimate:
+class BoundedPrediction:
     """What the raw scores say of a prediction at each point.
 
     Attributes:
@@ -39,16 +37,16 @@ class Estimate:
     @classmethod
     def of_trees(
         cls, model: CompiledModel, sums: Floats, first: int, link: Link | None = None
-    ) -> Estimate:
-        """`link` takes the place of the model's own, if it is given."""
+    ) -> BoundedPrediction:
+        """Bound a prediction from its trees' sums, through `link` or else the model's own."""
         link = link or model.structure.link
         if link.exact and model.has_exact_sums:
             return cls(link, link.apply(sums), None, first)
         return cls.near(link, sums, model.rounding, first)
 
     @classmethod
-    def near(cls, link: Link, scores: Floats, error: Floats, first: int) -> Estimate:
-        """`scores` are within `error` of the library's, or are NaN where nothing is known."""
+    def near(cls, link: Link, scores: Floats, error: Floats, first: int) -> BoundedPrediction:
+        """Bound a prediction from scores within `error` of the library's, or NaN if unknown."""
         known = np.isfinite(scores).all(axis=0)
         with np.errstate(all="ignore"):
             values = link.apply(scores if known.all() else np.where(known, scores, 0.0))

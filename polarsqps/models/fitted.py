@@ -5,22 +5,17 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any, Protocol
 
-import numpy as np
+import pandas as pd
 import polars as pl
 
 from polarsqps._utils import checks
 from polarsqps._utils.errors import ModelError
-from polarsqps.models import own_answers
 from polarsqps.models.adapters.base import FeatureRequest, Predictor
 from polarsqps.models.adapters.outputs import Output
 from polarsqps.models.adapters.recognise import recognise
 from polarsqps.models.function import Function, FunctionModel, lock_for
 from polarsqps.models.policy import Fitted
 from polarsqps.simulation.draws.balls import Balls, Draws
-
-# The radius, in standard deviations, within which a change of answer is put down to rounding.
-ROUNDING_DELTA = 1e-6
-ROUNDING_DRAWS = 32
 
 
 class PredictionSource(Protocol):
@@ -58,7 +53,6 @@ class FittedPrediction:
         self.inputs = predictor.inputs
         self.categorical = predictor.categories.keys()
         self._is_algorithm, self._names_arms = is_algorithm, names_arms
-        self._schema = schema
         self._inspected = False
         self._lock = lock_for(predictor.model)
         if predictor.numeric:
@@ -119,50 +113,14 @@ class FittedPrediction:
         self._inspected = True
         self.output = self._choose_output()
 
-    def require_own_answers(self, sample: Balls, answers: Any) -> None:
-        """Stop unless `answers`, at the rows of `sample`, are what the model's owner would get.
-
-        Agreement costs at most one call of the model. A difference is looked into before it is
-        believed.
-        """
-        own = self._own_answers(sample)
-        if own is None or own_answers.agree(answers, own).all():
-            return
-        again = self._own_answers(sample)
-        if again is None or not own_answers.agree(again, own).all():
-            return  # the model is random
-        rows = np.arange(len(sample))
-        # The size of a batch can change the rounding, and rounding can break a tie.
-        answers = np.ravel(self.answer(sample.at_centres().draw(self.inputs, rows, 0, 1)))
-        wrong = rows[~own_answers.agree(answers, own)]
-        if len(wrong):
-            near = sample.scaled(ROUNDING_DELTA).draw(self.inputs, wrong, 0, ROUNDING_DRAWS)
-            nearby = np.reshape(self.answer(near), (len(wrong), ROUNDING_DRAWS))
-            wrong = wrong[~own_answers.among(own[wrong], nearby)]
-        if len(wrong):
-            first = wrong[0]
-            row = sample.to_polars().select(self.inputs).row(first, named=True)
-            raise ModelError(
-                f"The {self.predictor.title}'s own {self.output} differs from the one that "
-                f"polarsqps gets at {len(wrong)} of {len(rows)} rows tried, so the scores would be "
-                f"wrong. At {checks.brief(row)} it is {own.item(first)!r}, not "
-                f"{answers.item(first)!r}. Columns that move reach the model as floats: name any "
-                "that it reads as codes in discrete. Otherwise call the model yourself in a "
-                "pq.Function."
-            )
-
-    def _own_answers(self, sample: Balls) -> Any:
-        """Return the model's answers at the rows, or None if it does not take them as stored."""
+    def own_answers(self, table: pd.DataFrame) -> Any:
+        """Return the answers of a plain call of the model, such as its owner would make."""
         output = self.output
         is_score = output == "prediction" and not self._names_arms
-        if is_score and own_answers.is_binary_classifier(self.predictor.model):
+        if is_score and _is_binary_classifier(self.predictor.model):
             output = "probability"
-        try:
-            table = own_answers.as_pandas(sample, self.predictor, self._schema)
-            with self._lock, self.predictor.deterministic():
-                return self.predictor.own_answers(table, output, self.treat).reshape(len(sample))
-        except Exception:  # that says nothing against the answers to the draws, which it does take
-            return None
+        with self._lock, self.predictor.deterministic():
+            return self.predictor.own_answers(table, output, self.treat).reshape(len(table))
 
     def probabilities(self, points: Draws) -> Any:
         """Return each class's probability, in a way that repeats to the last bit."""
@@ -179,6 +137,13 @@ class FittedPrediction:
         if answers.size != len(points) and answers.ndim == 2:
             raise self.predictor.several_outputs_error()
         return answers
+
+
+def _is_binary_classifier(model: Any) -> bool:
+    """Return whether the model itself, whatever its adapter made of it, has two classes."""
+    regresses = any(kind.__name__ == "RegressorMixin" for kind in type(model).__mro__)
+    classes = getattr(model, "classes_", None) if hasattr(model, "predict_proba") else None
+    return not regresses and classes is not None and len(classes) == 2
 
 
 def _policy_example(name: str, test: str) -> str:

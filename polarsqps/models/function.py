@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
@@ -15,12 +15,9 @@ import polars as pl
 from polarsqps._utils import checks
 from polarsqps._utils.columns import with_types
 from polarsqps._utils.errors import ArgumentError
-from polarsqps.simulation.inputs.options import read_inputs
+from polarsqps.simulation.draws.balls import Balls, Draws
+from polarsqps.simulation.inputs.options import SimulationOptions, read_inputs
 from polarsqps.simulation.protocol import Evaluator, not_linear_error
-
-if TYPE_CHECKING:
-    from polarsqps.simulation.draws.balls import Balls, Draws
-    from polarsqps.simulation.inputs.options import SimulationOptions
 
 
 @dataclass(frozen=True)
@@ -92,21 +89,24 @@ class FunctionModel(Evaluator):
         return self
 
     def verify(self, evaluator: Evaluator, rows: Balls) -> None:
-        """A function is called as it is, so there is nothing to compare it with."""
+        """Do nothing: a function is called as it is, so there is nothing to compare it with."""
 
     def answer(self, points: Draws) -> Any:
         # Draws among normal scores land on the table's own values, as the rows themselves do.
-        return self._call(points, as_stored=points.balls.layout.on_ranks)
+        return self._call(points, as_stored=points.layout.on_ranks)
 
     def answer_at_rows(self, points: Draws) -> Any:
-        if points.balls.layout.single_precision(self.inputs):
+        if points.layout.single_precision(self.inputs):
             with suppress(Exception):  # it may take nothing but the doubles of the draws
                 return self._call(points.copy(self.inputs), as_stored=True)
         return self.answer(points)
 
     def _call(self, points: Draws, as_stored: bool) -> Any:
-        """If `as_stored`, Float32 inputs keep that type, and rows at a cutoff their side."""
-        frame, layout = self._function.frame, points.balls.layout
+        """Call the function, with Float32 inputs in that type if they are wanted `as_stored`.
+
+        A row at a cutoff then keeps its side.
+        """
+        frame, layout = self._function.frame, points.layout
         rows = getattr(points, f"to_{frame}")(self.inputs)
         if as_stored and (single := layout.single_precision(self.inputs)):
             if frame == "polars":

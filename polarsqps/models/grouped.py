@@ -35,7 +35,7 @@ class GroupedModel:
         return tuple(dict.fromkeys(sum(each, ()))) if all(each) else ()
 
     def bind(self, sample: Balls, options: SimulationOptions) -> Evaluator:
-        """`sample` has rows of every group in the table. Any other group's model stays unused."""
+        """Bind the model of each group in `sample`, which has rows of every group in the table."""
         if self._column in sample.axes:
             raise ModelError(f"{self._column!r} names the groups, so leave it out of continuous.")
         keys, bound = list(self._models), {}

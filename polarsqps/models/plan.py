@@ -50,7 +50,7 @@ class Plan:
         schema: pl.Schema,
         database: Database | None = None,
     ) -> Plan:
-        """`database` is where the table lies, if that is in DuckDB."""
+        """Check a model against a schema. `database` holds the table, if that is in DuckDB."""
         inner, options = unwrap(model, options)
         resolved = resolve(inner, options, schema, database)
         if isinstance(model, Arms) and not options.response.arms:
@@ -70,7 +70,7 @@ class Plan:
         return cls(resolved, in_column_units(options, schema), schema, model)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A worker is sent the model as the user passed it, and makes its own plan."""
+        """Send a worker the model as the user passed it, from which it makes its own plan."""
         return Plan.make, (self.passed, self.options, self.schema)
 
     @property

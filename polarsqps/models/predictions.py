@@ -2,30 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from polarsqps._utils.arrays import Flags, Indices
-from polarsqps.models.bounded_prediction import Estimate
+from polarsqps.models import verify
+from polarsqps.models.bounded_prediction import BoundedPrediction
 from polarsqps.models.fitted import FittedPrediction, PredictionSource
+from polarsqps.models.shortcuts import SPOT_DRAWS, Shortcuts
 from polarsqps.simulation.answers import as_column
 from polarsqps.simulation.draws.balls import Balls, Draws
 from polarsqps.simulation.screening import intervals
 from polarsqps.simulation.screening.halfspace import Form, Odds, Side
 from polarsqps.simulation.screening.intervals import Value
 from polarsqps.simulation.screening.linear_forms import NotLinear
-
-if TYPE_CHECKING:
-    from polarsqps.simulation.networks.bounded import BoundedModel
-    from polarsqps.simulation.screening.linear import Linear
-    from polarsqps.simulation.trees.forest import Forest
-
-# Draws for each row of the sample on which a shortcut is compared with the model.
-SPOT_DRAWS = 2
 
 
 class Predictions:
@@ -42,31 +36,36 @@ class Predictions:
 
     Attributes:
         sources: The model behind each prediction.
-        linear: The index of each prediction that is linear.
         dtypes: The type of each prediction.
         paths: How each prediction is computed, in words for the summary.
+        compiled: The names of the predictions that come from compiled trees.
+        exact: The compiled predictions for which the model itself is never called.
+        estimated: The predictions whose shortcuts may leave some draws in doubt.
+        has_costly_bounds: Whether there are trees or networks to bound.
+        raw_scores: The number of raw scores that the shortcuts hold for each draw.
     """
 
     def __init__(
         self, sources: Mapping[str, PredictionSource], sample: Balls, shortcuts: bool
     ) -> None:
         self.sources = sources
-        self.linear: dict[str, Linear] = {}
         self.dtypes: dict[str, pl.DataType] = {}
         self.paths: dict[str, str] = {}
-        self._networks: dict[str, BoundedModel] = {}
-        self._forest: Forest | None = None
         self._answers: dict[str, Any] = {}  # each model's own, in the spot check
         spots = _spot_check_balls(sample)
         for name in sources:
             self._try_model(name, sample, spots)
         fitted = {name: one for name, one in sources.items() if isinstance(one, FittedPrediction)}
-        if shortcuts and fitted:
-            from polarsqps.models.shortcuts import find_shortcuts
-
-            found = find_shortcuts(fitted, spots, SPOT_DRAWS, self._answers)
-            self.linear, self._networks, self._forest = found.linear, found.networks, found.forest
-            self.paths |= found.paths
+        found = Shortcuts(fitted if shortcuts else {}, spots, self._answers)
+        self._linear, self._networks, self._forest = found.linear, found.networks, found.forest
+        self.paths |= found.paths
+        trees = {} if found.forest is None else found.forest.models
+        self.compiled = list(trees)
+        self.exact = {name for name, model in trees.items() if model.is_exact}
+        self.estimated = {*trees, *found.networks} - self.exact
+        self.has_costly_bounds = bool(trees or found.networks)
+        self.raw_scores = sum(network.structure.width for network in found.networks.values())
+        self.raw_scores += 0 if found.forest is None else found.forest.width
 
     def _try_model(self, name: str, sample: Balls, spots: Balls) -> None:
         """Record the model's own answers for the spot check, with their type and path."""
@@ -79,37 +78,11 @@ class Predictions:
             with source.predictor.recording(at_rows):
                 with source.predictor.deterministic():
                     answers = self._answers[name] = np.ravel(source.answer(points))
-                source.require_own_answers(sample, answers[at_rows])
+                verify.require_model_answers(source, sample, answers[at_rows])
         else:
             self.paths[name] = "the function"
             answers = source.answer(points)
         self.dtypes[name] = as_column(answers, len(points)).dtype
-
-    @property
-    def compiled(self) -> Collection[str]:
-        """The names of the predictions that come from compiled trees."""
-        return () if self._forest is None else self._forest.models.keys()
-
-    @property
-    def exact(self) -> Collection[str]:
-        """Those of `compiled` for which the model itself is never called."""
-        models = {} if self._forest is None else self._forest.models
-        return [name for name, model in models.items() if model.is_exact]
-
-    @property
-    def estimated(self) -> Collection[str]:
-        """The names of the predictions whose shortcuts may leave some draws in doubt."""
-        return {*self.compiled, *self._networks}.difference(self.exact)
-
-    @property
-    def has_costly_bounds(self) -> bool:
-        return bool(self.compiled or self._networks)
-
-    @property
-    def raw_scores(self) -> int:
-        """The number of raw scores that the shortcuts hold for each draw."""
-        widths = [model.structure.width for model in self._networks.values()]
-        return sum(widths) + (0 if self._forest is None else self._forest.width)
 
     def columns(self, names: Sequence[str]) -> tuple[str, ...]:
         """Return the table's columns that must be drawn to give these columns and predictions."""
@@ -130,11 +103,11 @@ class Predictions:
             points, sums = self._forest.sums(balls, columns, rows, first=first, count=count)
             for name in wanted:
                 model = self._forest.models[name]
-                estimates[name] = Estimate.of_trees(model, sums[name], first)
+                estimates[name] = BoundedPrediction.of_trees(model, sums[name], first)
         for name, network in self._networks.items():
             if name in names and network.pays_at(count):
                 link = network.structure.link
-                estimates[name] = Estimate.near(link, *network.at_draws(points), first)
+                estimates[name] = BoundedPrediction.near(link, *network.at_draws(points), first)
         return replace(points, predictions=estimates) if estimates else points
 
     def value(self, name: str, points: Draws, shared: bool, needed: Flags | None = None) -> Any:
@@ -157,7 +130,7 @@ class Predictions:
     def bounds(self, balls: Balls, costly: bool) -> dict[str, Value]:
         """Bound each prediction over each ball. Trees and networks count only if `costly`."""
         bounds: dict[str, Value] = dict.fromkeys(self.sources, intervals.UNKNOWN)
-        for name, linear in self.linear.items():
+        for name, linear in self._linear.items():
             bounds[name] = linear.bounds(balls, self.sources[name].inputs)
         if costly:
             bounds.update({name: model.bounds(balls) for name, model in self._networks.items()})
@@ -166,7 +139,7 @@ class Predictions:
 
     def linear_form(self, balls: Balls, name: str) -> Form:
         """Return a prediction as a plane in each ball, or else raise `NotLinear`."""
-        if (linear := self.linear.get(name)) is None:
+        if (linear := self._linear.get(name)) is None:
             raise NotLinear
         plane, _ = linear.plane(balls, self.sources[name].inputs)
         if linear.output == "prediction":

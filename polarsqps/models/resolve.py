@@ -17,6 +17,7 @@ from polarsqps.models.grouped import GroupedModel
 from polarsqps.models.policy import Fitted, Policy
 from polarsqps.models.rules.polars.expression import SOLE_PREDICTION, ExpressionModel
 from polarsqps.models.rules.sql.conventions import Database
+from polarsqps.models.rules.sql.model import SQLModel
 from polarsqps.models.sql import SQL
 from polarsqps.simulation.inputs.options import SimulationOptions
 from polarsqps.simulation.inputs.response import Response
@@ -34,8 +35,6 @@ def resolve(
     if isinstance(model, pl.Expr):
         return ExpressionModel(model, {}, inputs, schema)
     if isinstance(model, SQL):
-        from polarsqps.models.rules.sql.model import SQLModel  # it imports duckdb
-
         return SQLModel(model.text, inputs, schema, database)
     if isinstance(model, Policy):
         return _resolve_policy(model, inputs, schema)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from polarsqps.models.rules.sql.syntax import parse
+
 
 # Stored Parquet parts carry a hash of this class's module and name, so neither may change.
 @dataclass(frozen=True)
@@ -35,7 +37,5 @@ def sql(rule: str) -> SQL:
         >>> people.qps.simulate(rule, delta=0.1)["qps"].round(1).to_list()
         [0.0, 0.5, 1.0, 0.0]
     """
-    from polarsqps.models.rules.sql.syntax import parse
-
     parse(rule)
     return SQL(rule)

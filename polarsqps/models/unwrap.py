@@ -14,6 +14,7 @@ from polarsqps._utils.labels import label_text
 from polarsqps._utils.quoting import literal, quote
 from polarsqps.models.algorithms import Arms, Dose
 from polarsqps.models.policy import Policy
+from polarsqps.models.rules.sql import syntax
 from polarsqps.models.sql import SQL
 from polarsqps.simulation.inputs.options import SimulationOptions
 from polarsqps.simulation.inputs.response import Response
@@ -78,8 +79,6 @@ def _in_polars(parts: Mapping[str, Any]) -> Policy:
 
 
 def _in_sql(parts: Mapping[str, Any]) -> SQL:
-    from polarsqps.models.rules.sql import syntax  # it imports duckdb
-
     fields = []
     for arm, one in parts.items():
         if isinstance(one, SQL):

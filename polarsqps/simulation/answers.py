@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import polars as pl
 from numpy.typing import NDArray
 
@@ -119,8 +120,6 @@ def as_column(answers: Any, length: int) -> pl.Series:
 
 def _from_objects(values: NDArray[Any]) -> NDArray[Any]:
     """Convert an array of objects to floats, or return it unchanged if they are not numbers."""
-    import pandas as pd
-
     if any(isinstance(value, str | bytes) for value in values):
         return values
     try:

@@ -67,7 +67,7 @@ def _unnamed(position: int) -> str:
 
 
 def _probabilities(columns: pl.DataFrame, arms: Sequence[Any]) -> Floats:
-    """(points, arms), with NaN throughout a point that lacks any."""
+    """Return checked probabilities, (points, arms), with NaN throughout a point that lacks any."""
     names = list(map(label_text, arms))
     if not names_its_arms(columns) and columns.width == len(arms):
         names = columns.columns

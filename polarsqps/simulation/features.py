@@ -131,7 +131,7 @@ class Preprocessing:
         )
 
     def fixed(self, balls: Balls, positions: Sequence[int], absent: float = 0.0) -> Floats:
-        """(positions, balls): where the features that do not move start from.
+        """Return where the features that do not move start from, as (positions, balls).
 
         `absent` is what the model reads where a sparse matrix has no entry.
         """

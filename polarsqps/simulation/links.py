@@ -210,5 +210,6 @@ def softmax(position: int, error: float) -> Link:
 
 
 def expit(log_odds: Floats) -> Floats:
+    """Apply the logistic function. SciPy's is not vectorised, and takes over twice as long."""
     with np.errstate(over="ignore"):
         return 1 / (1 + np.exp(-log_odds))

@@ -100,7 +100,7 @@ def own_labels(evaluator: Evaluator, balls: Balls) -> Iterator[pl.Series | pl.Da
 
 
 def _tally(answers: Any, points: Draws) -> Tally:
-    response, balls = points.balls.layout.response, len(points.rows)
+    response, balls = points.layout.response, len(points.rows)
     if response.kind == "arm":
         return tally_arms(answers, response.arms, balls, points.count)
     return (tally_amounts if response.kind == "amount" else tally)(answers, balls, points.count)

@@ -58,9 +58,9 @@ class Simulator:
             )
 
     def scores(self, batch: pl.DataFrame, positions: Indices, progress: Progress) -> Floats:
-        """(deltas, rows), or (deltas, rows, arms), for the rows at these positions in the table.
+        """Return the scores of the rows that stand at these positions in the table.
 
-        NaN stands for null.
+        The shape is (deltas, rows) or (deltas, rows, arms), and NaN stands for null.
         """
         if self.split_rule is None:
             return self._evaluated(batch, positions, progress)
@@ -86,7 +86,7 @@ class Simulator:
     def settle(
         self, batch: pl.DataFrame, delta: float, maps: Sequence[QuantileMap] = ()
     ) -> Verdicts:
-        """Check the rows' ids, and do as `SplitRule.settle` does."""
+        """Check the rows' ids, and find the rows whose balls lie on one side of the rule."""
         assert self.split_rule is not None
         if self.options.id is not None:
             keys.require_ids(batch[self.options.id])
@@ -110,7 +110,7 @@ class Simulator:
         return answers
 
     def probe(self, batch: pl.DataFrame) -> Floats:
-        """(rows,): the own answers as one number each, in which to look for jumps.
+        """Return the answer at each row as one number, in which to look for jumps.
 
         A jump that matters is not much less than 1.
         """

@@ -189,7 +189,7 @@ class SplitRule:
     def scores(
         self, balls: Balls, deltas: Sequence[float], draws: int, advance: Callable[[float], None]
     ) -> Floats:
-        """(rows, deltas): the scores of balls of radius one, as `loop.score` would give them."""
+        """Score balls of radius one, (rows, deltas), exactly as `loop.score` would."""
         if any(isinstance(condition, RoundedSum) for condition in self._conditions):
             scores = self._counts(balls, deltas, draws, advance) / draws
         else:
@@ -204,7 +204,7 @@ class SplitRule:
     def _counts(
         self, balls: Balls, deltas: Sequence[float], draws: int, advance: Callable[[float], None]
     ) -> Floats:
-        """(rows, deltas): the draws that satisfy the rule, or NaN where planes do not show that."""
+        """Count the draws that satisfy the rule, (rows, deltas), or give NaN if planes cannot."""
         counts, planes = np.zeros((len(balls), len(deltas))), self._planes(balls, max(deltas))
         waiting: list[NearDraws] = []
         with closing(counting.count(planes, balls, deltas, draws, counts)) as tasks:
@@ -219,7 +219,7 @@ class SplitRule:
 
     @np.errstate(all="ignore")
     def _planes(self, balls: Balls, delta: float) -> Planes:
-        """The conditions as planes, for balls of any radius up to this one."""
+        """Return the conditions as planes, for balls of any radius up to `delta`."""
         leaves = self._leaves(lambda: balls, delta)
 
         @cache

@@ -87,7 +87,7 @@ def count_settled(
 def _gathered(
     pieces: Iterable[tuple[pl.DataFrame, Indices]],
 ) -> Iterator[tuple[pl.DataFrame, Indices]]:
-    """The same rows and positions, in pieces of at least `GATHERED_ROWS` and a remainder."""
+    """Join rows and their positions into pieces of at least `GATHERED_ROWS`, and a remainder."""
     frames: list[pl.DataFrame] = []
     positions: list[Indices] = []
     for frame, at in pieces:

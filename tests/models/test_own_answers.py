@@ -102,7 +102,7 @@ def test_the_comparison_costs_a_call_only_if_its_input_differs(
     rows = applicants.filter(pl.col("code") != 30)
     options = {"draws": 2, "inputs": [column], "continuous": [column]}
     rows.qps.simulate(checked, 0.1, **options)
-    monkeypatch.setattr(FittedPrediction, "require_own_answers", lambda *_: None)
+    monkeypatch.setattr("polarsqps.models.verify.require_model_answers", lambda *_: None)
     rows.qps.simulate(unchecked, 0.1, **options)
     assert checked.calls_ == unchecked.calls_ + more_calls
 

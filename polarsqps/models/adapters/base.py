@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import polars as pl
 from numpy.typing import NDArray
+from scipy.special import softmax
 
 from polarsqps._utils import checks
 from polarsqps._utils.errors import DataError, ModelError
@@ -226,8 +228,6 @@ class Predictor(ABC):
 
     def features(self, points: Draws) -> Any:
         """Return the points, (points, features), as the array or pandas frame of training."""
-        import pandas as pd
-
         if not self.categories and (self.numeric or self.names is None):
             matrix = points.to_numpy(self.inputs)
             if self.names is None:
@@ -236,9 +236,7 @@ class Predictor(ABC):
         columns = self._feature_columns(points)
         titles = self.names or range(len(self.inputs))
         pairs = zip(titles, self.inputs, strict=True)
-        frame = pd.DataFrame(
-            {title: _keep_none(columns[name]) for title, name in pairs}, copy=False
-        )
+        frame = pd.DataFrame({title: keep_none(columns[name]) for title, name in pairs}, copy=False)
         needs_frame = self.names is not None or any(c.as_category for c in self.categories.values())
         return frame if needs_frame else frame.to_numpy()
 
@@ -265,10 +263,8 @@ def unreadable_error(title: str, library: str) -> ModelError:
     )
 
 
-def _keep_none(values: Any) -> Any:
+def keep_none(values: Any) -> Any:
     """Wrap an array of objects so that pandas does not turn its None into NaN."""
-    import pandas as pd
-
     objects = isinstance(values, np.ndarray) and values.dtype == object
     return pd.Series(values, dtype=object) if objects else values
 
@@ -299,8 +295,6 @@ def from_class_scores(scores: NDArray[Any], output: Output, treat: Any) -> NDArr
 
 def from_network(outputs: NDArray[Any], output: Output, treat: Any) -> NDArray[Any]:
     """Return an output from a network's one number, or from its logits or probabilities."""
-    from scipy.special import softmax
-
     outputs = outputs.reshape(len(outputs), -1)
     if outputs.shape[1] == 1:
         return outputs[:, 0]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import polars as pl
 
 from polarsqps._utils.arrays import Floats, Indices
@@ -49,8 +50,6 @@ class Categories:
 
     def as_trained(self, column: pl.Series) -> Any:
         """Return the column as the array or pandas Categorical that the model was trained on."""
-        import pandas as pd
-
         if self.values is None:
             return _whole_if_possible(column)
         positions = self._positions(column)

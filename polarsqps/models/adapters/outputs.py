@@ -73,7 +73,7 @@ class Wanted(NamedTuple):
         return self.of_many(lambda k: links.softmax(k, error), error=error if ties else 0.0)
 
     def of_log_odds(self, error: float, *, ties: bool) -> Link | None:
-        """Return the link from the second class's log odds, likewise."""
+        """Return the link from the second class's log odds. `ties` is as in `of_logits`."""
         probability = links.monotone(links.expit, error=error)
         # Near a half, log odds change four times as fast as the probability.
         return self.of_two(probability, links.exceeds(0.0, 8 * error if ties else 0.0))

@@ -45,7 +45,7 @@ class RuleColumns:
         return self.layout.single_precision(self.layout.scales if self.layout.on_ranks else ())
 
     def retyped(self, names: Sequence[str]) -> list[str]:
-        """Return those of the columns whose type among the draws is not the table's."""
+        """Return the named columns whose type among the draws is not the table's."""
         return [name for name in names if self.schema[name] != self.layout.stored[name]]
 
     def at_points(self, points: Draws, names: Sequence[str]) -> pl.DataFrame:
@@ -67,7 +67,7 @@ class RuleColumns:
                 [self._held(balls, c.name) if c.name in balls.held else c for c in columns]
             )
         names = self.schema.names()
-        return self.at_points(balls.at_centres().draw(names, np.arange(len(balls)), 0, 1), names)
+        return self.at_points(balls.as_points(names), names)
 
     def in_table(self, points: Draws, names: Sequence[str]) -> pl.DataFrame | None:
         """Return the named columns as the table has them, for points that are rows themselves.

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import polars as pl
 from numpy.typing import NDArray
 
@@ -85,7 +86,7 @@ class Balls:
         return replace(repeated, deltas=np.tile(deltas, len(self)))
 
     def on_ranks(self, maps: Sequence[QuantileMap]) -> Balls:
-        """The same rows with balls among the normal scores, whose unit is that of delta."""
+        """Place the balls among the inputs' normal scores, whose unit is that of delta."""
         scores = [
             one.normal_scores(self.centres[axis], self.keys, stream=1 + axis)
             for axis, one in enumerate(maps)
@@ -100,6 +101,10 @@ class Balls:
     def origins(self) -> Floats:
         """(p, n): the centres, in the coordinates in which the draws are made."""
         return self.centres if self.normal_scores is None else self.normal_scores
+
+    def as_points(self, inputs: Sequence[str]) -> Draws:
+        """Return the rows themselves as a batch with one point for each."""
+        return self.at_centres().draw(inputs, np.arange(len(self)), 0, 1)
 
     def map_back(self, points: Draws) -> Draws:
         """Turn draws that were made around `origins` into the inputs' own values, in place."""
@@ -141,7 +146,7 @@ class Balls:
         return column if self.block_rows is None else column.gather(self.block_rows)
 
     def to_polars(self) -> pl.DataFrame:
-        """The rows themselves."""
+        """Return the rows themselves as a frame."""
         moving = [
             self.as_dates(name, self.centres[axis], np.arange(len(self)), 1)
             if name in self.layout.temporal
@@ -151,7 +156,7 @@ class Balls:
         return pl.DataFrame([*moving, *self.held.values()])
 
     def as_dates(self, name: str, ticks: Floats, rows: Indices, count: int) -> pl.Series:
-        """`count` values of a temporal input for each of `rows`, in the column's own type."""
+        """Turn `count` ticks for each of `rows` into a column of the input's own type."""
         dtype = self.layout.temporal[name]
         column = from_ticks(name, ticks, dtype)
         if self.block[name].dtype != dtype or not (np.abs(ticks) >= 2.0**53).any():
@@ -184,7 +189,7 @@ class Balls:
 
 @dataclass(frozen=True)
 class Draws:
-    """`count` points for each of `rows`, one ball after another, in the form a model wants."""
+    """A batch of `count` points for each of `rows`, one ball after another."""
 
     balls: Balls
     rows: Indices
@@ -197,6 +202,10 @@ class Draws:
     def __len__(self) -> int:
         return len(self.rows) * self.count
 
+    @property
+    def layout(self) -> Layout:
+        return self.balls.layout
+
     def copy(self, inputs: Sequence[str]) -> Draws:
         """A copy of some inputs, for a model that might write on what it is given."""
         rows = {name: row for row, name in enumerate(self.moving)}
@@ -206,7 +215,7 @@ class Draws:
     def to_polars(
         self, inputs: Sequence[str], held: Mapping[str, pl.Series] | None = None
     ) -> pl.DataFrame:
-        """`held` gives other forms of some fixed inputs, with a value for each ball."""
+        """Return the points as a frame. `held` gives other forms of fixed inputs, for each ball."""
         held = {**self.balls.held, **held} if held else self.balls.held
         drawn = dict(zip(self.moving, self.values, strict=True))
         dates = self._dates(inputs)
@@ -222,21 +231,21 @@ class Draws:
         return columns[0].to_frame().hstack(columns[1:], in_place=True)
 
     def _dates(self, inputs: Sequence[str]) -> dict[str, pl.Series]:
-        """The draws of those inputs that are dates, times or durations."""
-        if not self.balls.layout.temporal:
+        """Return the draws of the inputs that are dates, times or durations."""
+        if not self.layout.temporal:
             return {}
         return {
             name: self.balls.as_dates(name, ticks, self.rows, self.count)
             for name, ticks in zip(self.moving, self.values, strict=True)
-            if name in self.balls.layout.temporal and name in inputs
+            if name in self.layout.temporal and name in inputs
         }
 
     def to_numpy(self, inputs: Sequence[str]) -> NDArray[Any]:
-        """(points, inputs), column-major: floats, or objects if an input is not numeric."""
+        """Return a column-major (points, inputs) array, of objects if an input is not numeric."""
         dates = self._dates(inputs)
         if self.moving == list(inputs) and not dates:
             return self.values.T
-        numeric = all(holds_numbers(self.balls.layout.schema[name]) for name in inputs)
+        numeric = all(holds_numbers(self.layout.schema[name]) for name in inputs)
         drawn = dict(zip(self.moving, self.values, strict=True))
         matrix = np.empty((len(inputs), len(self)), np.float64 if numeric else object)
         for target, name in zip(matrix, inputs, strict=True):
@@ -252,8 +261,6 @@ class Draws:
         return matrix.T
 
     def to_pandas(self, inputs: Sequence[str]) -> Any:
-        import pandas as pd
-
         dates = self._dates(inputs)
         if self.moving == list(inputs) and not dates:
             return pd.DataFrame(self.values.T, columns=self.moving, copy=False)
@@ -262,7 +269,7 @@ class Draws:
         for name in inputs:
             if name not in columns:
                 held = self.balls.held[name].gather(self.rows)
-                levels = self.balls.layout.levels.get(name)
+                levels = self.layout.levels.get(name)
                 columns[name] = to_pandas(held, levels).repeat(self.count)
         return pd.DataFrame({name: columns[name] for name in inputs}, copy=False)
 

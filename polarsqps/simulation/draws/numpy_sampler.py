@@ -61,7 +61,7 @@ def fill_nanoseconds(out: Floats, place: Indices, rows: Indices, *others: Any) -
 
 
 def _unit_balls(keys: Keys, first: int, count: int, p: int) -> Singles:
-    """(max(p, 1), keys, count): the draws of `sampler.unit_ball`, already times their factor."""
+    """Return the draws of `sampler.unit_ball` times their factor, as (max(p, 1), keys, count)."""
 
     def random(word: int) -> NDArray[np.int32]:
         counters = np.arange((count + 1) // 2, dtype=u64) + u64((word << 32) + first // 2)

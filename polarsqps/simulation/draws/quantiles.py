@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from polarsqps._utils.arrays import Floats, Indices, Keys
 from polarsqps._utils.compiled import deferred_kernel
@@ -70,8 +71,6 @@ class QuantileMap:
         return below, below + np.where(values == knots[after], self.at[after], 0)
 
     def _steps(self, ranks: Floats) -> Indices:
-        from scipy.special import ndtri
-
         normal_scores = ndtri((ranks + 0.5) / (self.through[-1] + 1))
         return np.asarray(np.rint(normal_scores * STEPS), np.int64)
 

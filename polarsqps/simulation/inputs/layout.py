@@ -41,7 +41,7 @@ class Layout:
         return {name: self.stored[name] for name in self.scales if self.stored[name].is_temporal()}
 
     def single_precision(self, names: Iterable[str]) -> dict[str, pl.DataType]:
-        """Those of the inputs that move and are stored as Float32, each with that type."""
+        """Return the named inputs that move and are stored as Float32, each with that type."""
         return {n: pl.Float32() for n in names if n in self.scales and self.stored[n] == pl.Float32}
 
 

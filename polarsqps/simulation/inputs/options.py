@@ -99,7 +99,7 @@ def read_options(
 
 
 def read_keywords(delta: Any, keywords: Mapping[str, Any]) -> SimulationOptions:
-    """`read_options`, with a suggestion for a keyword that it does not take."""
+    """Call `read_options`, and suggest another keyword for one that it does not take."""
     known = list(inspect.signature(read_options).parameters)
     for keyword in keywords.keys() - set(known):
         raise ArgumentError(

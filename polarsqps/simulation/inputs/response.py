@@ -21,7 +21,7 @@ class Response:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of one row's answer, and of its score at one delta."""
+        """The shape of one row's answer, and of its score at one delta."""
         return (len(self.arms),) if self.kind == "arm" else ()
 
     @property

@@ -1,4 +1,4 @@
-"""`continuous`, `scale` and `atoms`, matched to the types of the columns that they name."""
+"""The arguments `continuous`, `scale` and `atoms`, matched to their columns' types."""
 
 from __future__ import annotations
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from polarsqps._utils.arrays import Floats
 from polarsqps.simulation.links import expit
@@ -74,8 +75,6 @@ def elu(alpha: float, scale: float = 1.0) -> Activation:
 
 
 def _gelu(x: Floats) -> Floats:
-    from scipy.special import ndtr
-
     return np.asarray(x * ndtr(x))
 
 

@@ -122,5 +122,5 @@ def _times(stack: Floats, matrix: Floats) -> Floats:
 
 
 def _weighted(gradient: Floats, errors: Floats) -> Floats:
-    """(n, outputs): the most that errors of these sizes, (n, neurons), can move each output."""
+    """Return the most that errors of these sizes, (n, neurons), can move each output."""
     return np.asarray(np.einsum("nkh,nh->nk", np.abs(gradient), errors))

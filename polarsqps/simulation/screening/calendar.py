@@ -50,7 +50,7 @@ def checked(node: Node, slack: float = TICK_SLACK) -> Node:
 
 
 def year(date: Node) -> Node:
-    """The calendar's years begin within two days of where years of equal length would."""
+    """Bound a date's year, which begins within two days of where years of equal length would."""
     return Node("floor", (scaled(widened(date, 2 + ZONE_SLACK), 1 / DAYS_PER_YEAR, 1970),))
 
 

@@ -78,7 +78,7 @@ class Reach:
         self._table[:, [0, -1]] = np.nan
 
     def of(self, values: Floats) -> tuple[Floats, Floats]:
-        """The least and the greatest. They are NaN for a value that is missing or too far out."""
+        """Return the lower and upper bounds, which are NaN for a missing or far outlying value."""
         cells = (values - self._start) / self._width
         places = np.fmin(np.fmax(cells, 0, out=cells), 2 * CELLS, out=cells).astype(np.intp)
         low, high = self._table

@@ -16,10 +16,6 @@ from polarsqps.simulation.trees.pull_back import Slivers, pull_back
 from polarsqps.simulation.trees.tables import Nodes
 
 
-class NotCompiled(Exception):
-    """The trees read an input in a way that the kernels cannot follow."""
-
-
 @dataclass(eq=False)
 class CompiledModel:
     """One model's trees, rewritten to read the table's columns.
@@ -46,7 +42,7 @@ class CompiledModel:
     def of(cls, structure: Structure, layout: Layout) -> CompiledModel:
         bodies = [part.body for part in structure.parts]
         if not all(body.trees for body in bodies):
-            raise NotCompiled
+            raise ValueError("The model has no trees.")
         rounding = np.repeat([body.rounding for body in bodies], [body.width for body in bodies])
         model = cls(structure, rounding[:, None], [Nodes.of(body) for body in bodies])
         for shared in dict.fromkeys(part.preprocessing for part in structure.parts):
@@ -72,7 +68,7 @@ class CompiledModel:
         axes = {name: axis for axis, name in enumerate(layout.scales)}
         used = sorted({position for part in parts for position in part.features_used()})
         if not source.can_follow(used, axes):
-            raise NotCompiled
+            raise ValueError("A step before the trees is not understood.")
         moving = [position for position in used if source.moves(position, axes)]
         fixed = sorted(set(used) - set(moving))
         slots = np.full(len(source.features) + 1, -1, np.int32)  # the last is a leaf's
@@ -107,7 +103,7 @@ def _refuse_special_splits(
     """Refuse categorical splits on some features, and splits that single out zero on others."""
     for tree in ensemble.trees:
         if any(tree.feature[node] in not_codes for node in tree.members):
-            raise NotCompiled
+            raise ValueError("A categorical split reads a feature that holds no codes.")
         singles_out = not_zero and tree.zero_missing is not None and tree.zero_missing.any()
         if singles_out and not set(tree.feature[tree.zero_missing]).isdisjoint(not_zero):
-            raise NotCompiled
+            raise ValueError("A split singles out zero in a feature whose zero has moved.")

@@ -133,7 +133,7 @@ def _leaves_in_box(
 
 
 def bounds(t: PackedTrees, b: Boxes) -> Floats:
-    """(2, sums, balls): the least and greatest that each sum can be anywhere in each ball.
+    """Return the least and greatest that each sum can be in each ball, as (2, sums, balls).
 
     Rounded addition never falls as a term rises, so the bounds hold for the library's own sums.
     """
@@ -252,7 +252,7 @@ def _add_up(
 
 
 def evaluate(t: PackedTrees, b: Boxes, d: Tiles) -> Floats:
-    """(sums, points): each sum at each draw."""
+    """Return each sum at each draw, as (sums, points)."""
     trees, words, points = len(t.roots), -(-d.size // WORD), len(b.rows) * d.draws
     most = min(len(t.leaves), trees * d.size)  # leaves that some draw reaches
     masks, branches = np.empty((2 * most + 3) * words, u32), np.empty((2 * most, 3), i64)

@@ -59,7 +59,7 @@ def _room_to_search(s: LeafSets) -> tuple[Indices, Any]:
 
 
 def bounds(s: LeafSets, b: Boxes) -> Floats:
-    """Return what `kernels.bounds` does."""
+    """Return the least and greatest that each sum can be in each ball, as (2, sums, balls)."""
     out, ends = np.empty((2, len(s.sums), len(b.rows))), np.empty((len(b.radii) + len(b.fixed), 2))
     _bounds(s, b, ends, *_room_to_search(s), out)
     return out
@@ -151,7 +151,7 @@ def _add_roughly(
 
 
 def evaluate(s: LeafSets, b: Boxes, d: Tiles, cutoff: float) -> Floats:
-    """(sums, points): each sum at each draw.
+    """Return each sum at each draw, as (sums, points).
 
     Unless `cutoff` is NaN there is one sum, and all that matters is on which side of that it lies.
     """
@@ -171,7 +171,10 @@ def _evaluate(
     s: LeafSets, b: Boxes, d: Tiles, cutoff: float, gaps: Indices, reached: Any, tested: Indices,
     masks: Any, places: Indices, values: Floats, stops: Indices, out: Floats,
 ) -> None:  # fmt: skip
-    """`tested` has the place of each condition's mask, which is 0 if all the draws meet it."""
+    """Write each sum at each draw into `out`.
+
+    `tested` has the place of each condition's mask, which is 0 if all the draws meet it.
+    """
     words = (d.size + WORD - 1) // WORD
     for ball in range(len(b.rows)):
         for begin in range(0, d.draws, d.size):

@@ -160,7 +160,7 @@ def _mark_special_splits(
 
 
 def on_ranks(tables: PackedTrees, maps: Sequence[QuantileMap]) -> PackedTrees:
-    """The same trees, for draws of normal scores. `maps` has one for each of the first slots."""
+    """Rewrite the trees for draws of normal scores. `maps` has one for each of the first slots."""
     thresholds, splits = tables.thresholds.copy(), tables.splits.copy()
     for slot, quantiles in enumerate(maps):
         nodes = np.flatnonzero(splits[:, 1] == slot)

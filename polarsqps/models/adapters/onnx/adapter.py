@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
+from scipy.special import softmax
 
 from polarsqps._utils import checks, optional
 from polarsqps._utils.errors import DataError, ModelError
@@ -183,8 +184,6 @@ class ONNXAdapter(Predictor):
 
     def probabilities(self, points: Draws) -> NDArray[Any]:
         if not self._gives_labels:
-            from scipy.special import softmax
-
             answers = np.asarray(self._run(points, self._main_output)[0])
             return np.asarray(softmax(answers, axis=1)) if self._logits else answers
         if self._probability_output is None:

@@ -7,6 +7,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.special import boxcox, ndtri
+from scipy.stats import yeojohnson
 from sklearn import preprocessing
 from sklearn.compose import ColumnTransformer
 from sklearn.feature_selection import SelectorMixin
@@ -68,8 +71,6 @@ def trace_steps(steps: Sequence[Any], given: Traced, width: int | None) -> Trace
 
 def input_positions(step: ColumnTransformer) -> dict[str, list[int]]:
     """Return the positions of the inputs that each transformer takes, by the transformer's name."""
-    import pandas as pd
-
     every = pd.Series(range(step.n_features_in_), getattr(step, "feature_names_in_", None))
     positions = {}
     for name, _, columns in step.transformers_:
@@ -84,7 +85,7 @@ def input_positions(step: ColumnTransformer) -> dict[str, list[int]]:
 
 
 def _understand(step: Any, given: Traced) -> Traced | None:
-    """Types are matched exactly, since a subclass may transform otherwise."""
+    """Trace a step of a known type, or return None. A subclass may transform otherwise."""
     kind, features = type(step), given.features
     if isinstance(step, SelectorMixin) and kind.__module__.startswith("sklearn."):
         return given._replace(features=[features[k] for k in step.get_support(indices=True)])
@@ -136,7 +137,7 @@ def _column_transformer(step: ColumnTransformer, features: Sequence[Feature]) ->
 
 
 def _imputer(step: Any, features: Sequence[Feature]) -> Traced | None:
-    """An imputer gives the columns that it could fill, and then perhaps flags of what it filled."""
+    """Return the columns that an imputer could fill, and then any flags of what it filled."""
     if not isinstance(step.missing_values, float) or not np.isnan(step.missing_values):
         return None
     if type(step) is MissingIndicator:
@@ -184,9 +185,6 @@ def _clipped(step: Any, limits: tuple[float, float]) -> list[Step]:
 
 
 def _power(step: Any, position: int) -> list[Step]:
-    from scipy.special import boxcox
-    from scipy.stats import yeojohnson
-
     power = step.lambdas_[position]
     if step.method == "box-cox":
         curve = Step(lambda x: np.asarray(boxcox(x, power)), _LIBRARY_ERROR, least=0.0)
@@ -196,8 +194,6 @@ def _power(step: Any, position: int) -> list[Step]:
 
 
 def _quantile(step: Any, position: int) -> list[Step]:
-    from scipy.special import ndtri
-
     knots, levels = np.asarray(step.quantiles_[:, position], np.float64), step.references_
     if not (np.diff(knots) >= 0).all():
         raise ValueError("The quantiles are not in order.")

@@ -65,7 +65,7 @@ class Reader:
     steps: tuple[Any, ...] = ()
 
     def read(self, model: Any, wanted: Wanted) -> Structure | None:
-        """Types are matched exactly, since a subclass may predict otherwise."""
+        """Read an estimator of a known type. A subclass may predict otherwise."""
         model = unwrap(model)
         kind = type(model)
         if kind is Pipeline:
@@ -95,7 +95,7 @@ class Reader:
         settings = sklearn.get_config()  # which another thread would not have
 
         def transform(balls: Balls) -> Any:
-            rows = balls.at_centres().draw(self.outer.inputs, np.arange(len(balls)), 0, 1)
+            rows = balls.as_points(self.outer.inputs)
             with lock_for(self.outer.model), sklearn.config_context(**settings):
                 table = self.features(rows)
                 for step in self.steps:
@@ -126,7 +126,7 @@ class Reader:
         return Structure.of(bodies, replace(source, encoders=own.encoders), structure.link)
 
     def _calibrated(self, model: Any, wanted: Wanted) -> Structure | None:
-        """Each fold's calibrator is monotone in its estimator's score, and they are averaged."""
+        """Read a mean over folds, each a monotone function of its estimator's score."""
         parts: list[Part] = []
         members, widths = [], []
         for fold in model.calibrated_classifiers_:
@@ -143,7 +143,7 @@ class Reader:
         return None if link is None else Structure(parts, link)
 
     def _thresholded(self, model: Any, wanted: Wanted) -> Structure | None:
-        """The positive class is predicted where its score is at least the threshold."""
+        """Read a model that predicts the positive class where its score reaches a threshold."""
         estimator = getattr(model, "estimator_", model.estimator)
         if wanted.output != "decision":
             return None if wanted.output == "prediction" else self.read(estimator, wanted)

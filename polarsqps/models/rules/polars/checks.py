@@ -1,16 +1,15 @@
-"""Checks that a rule can be evaluated on draws, and warnings about rules that may mislead."""
+"""Checks that a polars rule can be evaluated on draws, and what it does with its columns."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import polars as pl
 
 from polarsqps._utils import checks
-from polarsqps._utils.errors import ArgumentError, DiagnosticWarning, ModelError, warn
+from polarsqps._utils.errors import DiagnosticWarning, ModelError, warn
 from polarsqps.models.rules.polars.syntax import POLARS_ERRORS, Syntax, dtype_of, to_data, to_expr
-from polarsqps.simulation.inputs.layout import Layout
 from polarsqps.simulation.inputs.response import Response
 
 
@@ -120,22 +119,6 @@ def _cannot_run_error(error: BaseException, schema: pl.Schema) -> Exception:
     )
 
 
-def require_listed(read: Iterable[str], inputs: tuple[str, ...] | None) -> None:
-    """Refuse a rule that reads a column which the user's `inputs` leaves out."""
-    if absent := [name for name in read if inputs is not None and name not in inputs]:
-        raise ArgumentError(
-            f"The model reads {checks.listed(absent)}, which inputs leaves out. A rule needs no "
-            "inputs; to hold a column fixed, name it in discrete=[...]."
-        )
-
-
-def no_inputs_error() -> ModelError:
-    return ModelError(
-        "The model reads no column, so no input moves. If it is a plain randomised trial, "
-        'put its probability in a column p and fit "y ~ [d ~ z] | p".'
-    )
-
-
 def text_used_as_text(syntax: Syntax | None, schema: pl.Schema) -> set[str]:
     """Return the text inputs that the rule never turns into numbers."""
     if syntax is None:
@@ -185,18 +168,6 @@ def warn_of_overflow(types: Mapping[str, pl.DataType], differing: int, tried: in
     )
 
 
-def warn_of_equality(columns: Iterable[str], layout: Layout) -> None:
-    """Warn if any of these columns moves and has no atoms, so that no draw passes the test."""
-    tested = {name: None for name in columns if name in layout.scales and name not in layout.atoms}
-    # A date's draws are whole days, so some are equal.
-    if tested := {name: None for name in tested if layout.stored[name] != pl.Date}:
-        warn(
-            f"The model tests {checks.listed(tested)} for equality, but that input moves, so no "
-            "draw is ever equal. If it holds codes, name it in discrete=[...]; if only some values "
-            "are special, list them in atoms={...}."
-        )
-
-
 def partial_functions(syntax: Syntax, schema: pl.Schema, moving: set[str]) -> list[pl.Expr]:
     """Return the logarithms, roots and powers of moving inputs that no `when` guards.
 
@@ -215,12 +186,3 @@ def partial_functions(syntax: Syntax, schema: pl.Schema, moving: set[str]) -> li
         if expr is not None:
             found.append(expr)
     return found
-
-
-def warn_of_domain(part: object, clip: str = "pl.col(...).clip(lower_bound=0)") -> None:
-    """Warn that `part` of a rule gave NaN on some draws, and suggest `clip` as the remedy."""
-    warn(
-        f"Some draws fall outside the domain of {part}, which gives NaN, and NaN ranks above every "
-        "number. The scores of those rows are unlikely to be what you mean. Clip the input, as in "
-        f"{clip}, or list its edge value in atoms={{...}}."
-    )

@@ -14,6 +14,7 @@ from polarsqps._utils import checks
 from polarsqps._utils.errors import ModelError, QPSError, warn
 from polarsqps.models.fitted import FittedPrediction, PredictionSource
 from polarsqps.models.predictions import Predictions
+from polarsqps.models.rules import pitfalls
 from polarsqps.models.rules.columns import RuleColumns
 from polarsqps.models.rules.polars import checks as rule_checks
 from polarsqps.models.rules.polars.labels import written_labels
@@ -47,9 +48,9 @@ class ExpressionModel:
         self._schema = schema
         self._read = self._names_read(inputs, schema)
         if not self._read:
-            raise rule_checks.no_inputs_error()
+            raise pitfalls.no_inputs_error()
         checks.require_columns(self._read, schema, "the model")
-        rule_checks.require_listed(self._read, inputs)
+        pitfalls.require_listed(self._read, inputs)
         self._sources = {name: source for name, source in sources.items() if name in self._read}
         features = [name for source in self._sources.values() for name in source.inputs]
         columns = [name for name in inputs or self._read if name not in sources]
@@ -98,7 +99,7 @@ class ExpressionModel:
         syntax = self._syntax if expr is self._expr else Syntax.of(expr)
         rule_checks.require_row_wise(expr, syntax, schema)
         if syntax is not None:
-            rule_checks.warn_of_equality(rule_checks.tested_for_equality(syntax), layout)
+            pitfalls.warn_of_equality(rule_checks.tested_for_equality(syntax), layout)
         if layout.response.kind == "probability":
             _check_network(self._sources.get(SOLE_PREDICTION), sample)
         if options.exact and syntax is None:

@@ -10,7 +10,7 @@ from polarsqps.models.rules.polars.syntax import Syntax, calls_python, dtype_of,
 
 
 def written_labels(expr: pl.Expr, syntax: Syntax | None, schema: pl.Schema) -> tuple[Any, ...]:
-    """Return those of an Enum, a struct or a chain of `when` and `then`, or else none."""
+    """Return the labels of an Enum, a struct or a chain of `when` and `then`, or else none."""
     dtype = None if calls_python(expr) else dtype_of(expr, schema)
     if isinstance(dtype, pl.Enum):
         return tuple(dtype.categories)

@@ -12,8 +12,9 @@ import polars as pl
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps._utils.columns import may_overflow
 from polarsqps._utils.errors import ModelError
-from polarsqps.models import engine_answers, own_answers
+from polarsqps.models import verify
 from polarsqps.models.predictions import Predictions, by_draw
+from polarsqps.models.rules import pitfalls
 from polarsqps.models.rules.columns import RuleColumns
 from polarsqps.models.rules.polars import checks as rule_checks
 from polarsqps.models.rules.polars.clauses import Clauses, group_rows
@@ -68,7 +69,7 @@ class PolarsRule(Evaluator):
             rule_checks.partial_functions(syntax, self._schema, self._moving) if syntax else []
         )
         self.inputs = predictions.columns(self.names)
-        self.thread_safe = not self._calls_python and set(self._predicted) <= set(predictions.exact)
+        self.thread_safe = not self._calls_python and set(self._predicted) <= predictions.exact
         self.path = self._describe("every draw through polars")
 
     def _describe(self, rule: str) -> str:
@@ -114,16 +115,16 @@ class PolarsRule(Evaluator):
         """Stop if polars answers otherwise on the table's columns, and warn if they overflow."""
         if not self.columns.retyped(self._column_names):
             return  # the draws have the table's very types
-        table = self._table(engine_answers.centres(self, rows))
+        table = self._table(verify.centres(self, rows))
         assert table is not None
         if (own := self._written_answers(self.columns.widened(table))) is None:
             return
-        engine_answers.require_engine_answers(self, rows, own, "polars")
+        verify.require_engine_answers(self, rows, own, "polars")
         narrow = {name: table.schema[name] for name in self._column_names}
         narrow = {name: dtype for name, dtype in narrow.items() if may_overflow(dtype)}
         if narrow and (wrapped := self._written_answers(table)) is not None:
-            both = (engine_answers.comparable(one, rows) for one in (own, wrapped))
-            differing = np.count_nonzero(~own_answers.agree(*both))
+            both = (verify.comparable(one, rows) for one in (own, wrapped))
+            differing = np.count_nonzero(~verify.agree(*both))
             if differing:
                 rule_checks.warn_of_overflow(narrow, int(differing), len(rows))
 
@@ -166,7 +167,7 @@ class PolarsRule(Evaluator):
             # Another thread may have warned, and emptied the list, in the meantime.
             if result[str(index)][0] and self._partial_functions:
                 self._partial_functions = []
-                rule_checks.warn_of_domain(part)
+                pitfalls.warn_of_domain(part)
         return result.to_series()
 
 

@@ -12,9 +12,9 @@ import polars as pl
 from polarsqps._utils import checks
 from polarsqps._utils.columns import normalise
 from polarsqps._utils.errors import ModelError
-from polarsqps.models import engine_answers
+from polarsqps.models import verify
+from polarsqps.models.rules import pitfalls
 from polarsqps.models.rules.columns import RuleColumns
-from polarsqps.models.rules.polars import checks as rule_checks
 from polarsqps.models.rules.sql import syntax
 from polarsqps.models.rules.sql.conventions import Conventions, Database
 from polarsqps.models.rules.sql.engine import Engine, binds, is_integer, type_of
@@ -46,10 +46,10 @@ class SQLModel:
         self._columns = {name: _find_column(name, schema) for name in syntax.references(self._tree)}
         self._read = read = list(dict.fromkeys(self._columns.values()))
         if not read:
-            raise rule_checks.no_inputs_error()
+            raise pitfalls.no_inputs_error()
         if len({name.lower() for name in read}) < len(read):
             raise ModelError(f"SQL cannot tell {checks.listed(read)} apart by case. Rename one.")
-        rule_checks.require_listed(read, inputs)
+        pitfalls.require_listed(read, inputs)
         self.inputs = read_inputs(inputs or read)
         conventions = Conventions()
         if database is not None:
@@ -105,7 +105,7 @@ class SQLModel:
     def bind(self, sample: Balls, options: SimulationOptions) -> Evaluator:
         nodes = list(syntax.walk(self._tree))
         tests = (node for node in nodes if node["type"] in _EQUALITY)
-        rule_checks.warn_of_equality(self._operand_columns(tests), sample.layout)
+        pitfalls.warn_of_equality(self._operand_columns(tests), sample.layout)
         nan_tests = (
             n for n in nodes if n.get("function_name", "").lower() in ("isnan", "isfinite")
         )
@@ -150,7 +150,7 @@ class SQLModel:
         assert isinstance(evaluator, SQLRule)
         own = None
         if self._database is None:
-            own = evaluator.written_answers(engine_answers.centres(evaluator, rows))
+            own = evaluator.written_answers(verify.centres(evaluator, rows))
         elif binds(self._empty(self._schema), text := syntax.to_text(self._tree)):
             table, own = self._database.own_answers(rows.layout.stored.names(), text)
             # DuckDB ranks NaN above every number, and here it is missing.
@@ -160,7 +160,7 @@ class SQLModel:
                     comparable &= table[name].is_not_nan().fill_null(True)
             rows, own = Balls.at_rows(table.filter(comparable), rows.layout), own.filter(comparable)
         if own is not None and len(rows):
-            engine_answers.require_engine_answers(evaluator, rows, own, "DuckDB")
+            verify.require_engine_answers(evaluator, rows, own, "DuckDB")
 
 
 def _find_column(name: str, schema: pl.Schema) -> str:

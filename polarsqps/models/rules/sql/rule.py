@@ -11,8 +11,8 @@ import polars as pl
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.errors import ModelError
+from polarsqps.models.rules import pitfalls
 from polarsqps.models.rules.columns import RuleColumns
-from polarsqps.models.rules.polars import checks as rule_checks
 from polarsqps.models.rules.settle import settle_by_bounds, settle_exactly
 from polarsqps.models.rules.sql import syntax
 from polarsqps.models.rules.sql.engine import Engine, is_integer, is_label, type_of
@@ -98,7 +98,7 @@ class SQLRule(Evaluator):
                 is_nan = self._engine.evaluate(f"isnan(({part})::DOUBLE)", draws)
                 if is_nan.any() and self._partial_functions:
                     self._partial_functions = []
-                    rule_checks.warn_of_domain(part, "greatest(..., 0)")
+                    pitfalls.warn_of_domain(part, "greatest(..., 0)")
             return answers
         except duckdb.InterruptException:
             raise KeyboardInterrupt from None
