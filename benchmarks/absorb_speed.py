@@ -1,6 +1,6 @@
 """`iv` with absorbed fixed effects beside pyfixest, on factors that are well or barely linked.
 
-python benchmarks/absorb_speed.py
+python benchmarks/absorb_speed.py [--shrink K]
 """
 
 from __future__ import annotations
@@ -12,23 +12,24 @@ from typing import Any
 import numpy as np
 import polars as pl
 import pyfixest
-from speed import best_seconds
+from timing import best_seconds, timing_parser
 
 from polarsqps.stats.regression.absorb import absorb
 
 
-def designs(rng: np.random.Generator) -> Iterator[tuple[str, list[Any]]]:
+def designs(rng: np.random.Generator, shrink: int) -> Iterator[tuple[str, list[Any]]]:
     """Each design's name, and the levels of its factors."""
-    row = np.arange(20_000)
-    for levels in 50, 2_000:
+    row = np.arange(20_000 // shrink)
+    for levels in 50, 2_000 // shrink:
         size = len(row) // levels
         yield f"a chain of {levels:,} levels each", [row // size, (row + size // 2) // size]
     worker = row // 5
-    home, elsewhere = rng.integers(400, size=(2, len(row)))
+    home, elsewhere = rng.integers(400 // shrink, size=(2, len(row)))
     for share in 0.02, 0.05:
         firm = np.where(rng.random(len(row)) < share, elsewhere, home[worker])
         yield f"workers and firms, {share:.0%} of rows at another firm", [worker, firm]
-    yield "three factors at random", [rng.integers(k, size=10**6) for k in (50_000, 5_000, 20)]
+    counts = 50_000 // shrink, 5_000 // shrink, 20
+    yield "three factors at random", [rng.integers(k, size=10**6 // shrink) for k in counts]
 
 
 def report(name: str, factors: list[Any], rng: np.random.Generator) -> str:
@@ -64,12 +65,12 @@ def report(name: str, factors: list[Any], rng: np.random.Generator) -> str:
     return f"{start} {peer:.2f} s | {peer / seconds:.1f}× |"
 
 
-def main() -> None:
+def main(shrink: int) -> None:
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(0)
-    for name, factors in designs(rng):
+    for name, factors in designs(rng, shrink):
         print(report(name, factors, rng), flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(timing_parser(__doc__).parse_args().shrink)

@@ -85,15 +85,12 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         print(f"{install(folder)}, best of {args.repeats}\n")
-        print("| call | fresh install | each later process | times `import polars` |")
-        print("| --- | --- | --- | --- |")
-        polars = None
-        for call in dict.fromkeys(["polars", *(args.calls or CALLS)]):
+        print("| call | fresh install | each later process |")
+        print("| --- | --- | --- |")
+        for call in args.calls or CALLS:
             runs = [first_and_later(CALLS[call], folder, args.cpu) for _ in range(args.repeats)]
             first, later = map(min, zip(*runs, strict=True))
-            polars = polars or later
-            ratios = f"{first / polars:.1f}×, {later / polars:.1f}×"
-            print(f"| {call} | {first:.2f} s | {later:.2f} s | {ratios} |", flush=True)
+            print(f"| {call} | {first:.2f} s | {later:.2f} s |", flush=True)
 
 
 if __name__ == "__main__":

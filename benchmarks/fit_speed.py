@@ -1,6 +1,6 @@
 """The streaming fit beside linearmodels and pyfixest, on five million kept rows.
 
-python benchmarks/fit_speed.py
+python benchmarks/fit_speed.py [--shrink K]
 """
 
 from __future__ import annotations
@@ -11,17 +11,18 @@ import numpy as np
 import polars as pl
 import pyfixest
 from linearmodels.iv import IV2SLS
-from speed import best_seconds
+from timing import best_seconds, timing_parser
 
 import polarsqps as pq
 
 
-def main() -> None:
+def main(shrink: int) -> None:
     warnings.filterwarnings("ignore", module="pyfixest")
-    study = pq.datasets.epsilon_greedy(5_000_000)
+    study = pq.datasets.epsilon_greedy(5_000_000 // shrink)
     frame = study.frame.qps.simulate(study.model, 0.05).cast(pl.Float64)
     table = frame.select("y", "d", "z", "qps", one=1.0).to_pandas()
     found = {}
+    plain = pyfixest.ssc(k_adj=False)  # the others make no correction for a small sample
 
     def ours(engine: str, rows: pl.DataFrame | pl.LazyFrame = frame) -> float:
         return rows.qps.iv("y ~ [d ~ z] | qps", engine=engine).tidy()["std_error"][-1]
@@ -33,7 +34,9 @@ def main() -> None:
         "linearmodels, called directly": lambda: (
             IV2SLS(table["y"], table[["one", "qps"]], table["d"], table["z"]).fit().std_errors["d"]
         ),
-        "pyfixest": lambda: pyfixest.feols("y ~ qps | d ~ z", table, vcov="hetero").se()["d"],
+        "pyfixest": lambda: pyfixest.feols("y ~ qps | d ~ z", table, vcov="hetero", ssc=plain).se()[
+            "d"
+        ],
     }
     times = best_seconds(
         3, *(lambda n=n, job=job: found.update({n: job()}) for n, job in jobs.items())
@@ -44,4 +47,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(timing_parser(__doc__).parse_args().shrink)

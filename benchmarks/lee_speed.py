@@ -1,15 +1,14 @@
 """Time `lee_bounds` on Job Corps beside the same fits made one by one, and at a million rows.
 
-python benchmarks/lee_speed.py emp_app.csv
+python benchmarks/lee_speed.py emp_app.csv [--shrink K]
 
-skglm is timed too if it is installed.
+skglm is timed too if it is installed. `--shrink` applies to the simulated tables, and not the file.
 """
 
 from __future__ import annotations
 
 import importlib.util
 import runpy
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -20,10 +19,10 @@ from unittest import mock
 
 import numpy as np
 from numpy.typing import NDArray
-from replicate import print_row, print_scaling
+from replicate import print_row
 from scipy.special import expit
 from sklearn.linear_model import Lasso, LogisticRegression
-from speed import best_seconds
+from timing import best_seconds, print_scaling, timing_parser
 
 import polarsqps as pq
 from polarsqps.methods.lee_bounds.covariates import lasso
@@ -63,7 +62,7 @@ def iterate(
         fitted = expit(beta[0] + x @ beta[1:]) if logistic else beta[0] + x @ beta[1:]
 
 
-def main(path: str) -> None:
+def main(path: str, shrink: int) -> None:
     warnings.simplefilter("ignore")
     example = runpy.run_path(str(Path(__file__).parent.parent / "examples/job_corps.py"))
     ours, real, rng = (
@@ -96,9 +95,12 @@ def main(path: str) -> None:
     for name, seconds in zip(solvers, others, strict=True):
         whole = seconds * sum(counts) / len(sample)
         print_row(name, f"{whole:.0f}", f"{whole / first:.0f}×")
-    frames = [pq.datasets.lee_liu(n).frame for n in (10**5, 10**6)]
-    print_scaling("no covariates", *(partial(frame.qps.lee_bounds, "y ~ d") for frame in frames))
+    frames = [pq.datasets.lee_liu(n // shrink).frame for n in (10**5, 10**6)]
+    print_scaling("no covariates", lambda frame: frame.qps.lee_bounds("y ~ d"), *frames)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    parser = timing_parser(__doc__)
+    parser.add_argument("path")
+    args = parser.parse_args()
+    main(args.path, args.shrink)

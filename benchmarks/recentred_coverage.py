@@ -3,12 +3,14 @@
 python benchmarks/recentred_coverage.py [--samples N] designs [WORD ...] | real | sorting | peers
 
 "real" invents rules on real tables, where the true effect is zero. It reads the hospitals from the
-folder that POLARSQPS_DATA names. "peers" needs rdrobust and rd2d.
+folder that POLARSQPS_DATA names. "peers" needs rdrobust, and leaves out the
+design "disc" unless rd2d is installed too.
 """
 
 from __future__ import annotations
 
 import argparse
+import importlib.util
 import os
 import warnings
 from contextlib import redirect_stdout
@@ -151,7 +153,11 @@ def main() -> None:
     }[args.part]
     print_row("design", "covers", "length", "bias / sd", "sorting found", "warns", "refused")
     for name, run, *settings in jobs:
-        if not args.words or any(word in name for word in args.words):
+        if args.words and not any(word in name for word in args.words):
+            continue
+        if run is by_peer and name == "disc" and not importlib.util.find_spec("rd2d"):
+            print_row(name, "skipped, because rd2d is not installed")
+        else:
             report(name, replicate(run, args.samples, *settings))
 
 

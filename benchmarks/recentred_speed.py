@@ -1,6 +1,6 @@
 """The recentred estimator's time beside a fit at one delta, and its calls of a black box.
 
-python benchmarks/recentred_speed.py
+python benchmarks/recentred_speed.py [--shrink K]
 """
 
 from __future__ import annotations
@@ -14,9 +14,11 @@ import polars as pl
 import workloads
 from recentred_designs import DESIGNS
 from replicate import print_row
-from speed import best_seconds
+from timing import best_seconds, timing_parser
 
 import polarsqps as pq
+
+FEWEST_ROWS = 200  # to which --shrink cuts a black box's table
 
 
 def fit(frame: pl.DataFrame, model: Any, arguments: str = "") -> Any:
@@ -58,25 +60,27 @@ def print_calls(name: str, frame: pl.DataFrame, inputs: list[str], decide: Any) 
     print_row(name, fits[0].glance()["draws"].item(), f"{per_row:.0f}", f"{error / limit - 1:+.1%}")
 
 
-def main() -> None:
+def main(shrink: int) -> None:
     warnings.simplefilter("ignore")
     print_row("model", "rows", "no delta, s", "delta 0.1, s", "ratio", "ten times the rows")
-    rule, boosted = workloads.rule(), workloads.lightgbm()
-    print_times("rule", rule, 20_000, scaling=False)
-    print_times("rule", rule, 1_000_000, scaling=True)
-    print_times("LightGBM", boosted, 20_000, scaling=True)
-    print_times("two forests, 100 inputs", workloads.forest(), 5000, scaling=False)
+    rule, boosted = workloads.rule(shrink), workloads.lightgbm(shrink)
+    print_times("rule", rule, 20_000 // shrink, scaling=False)
+    print_times("rule", rule, 1_000_000 // shrink, scaling=True)
+    print_times("LightGBM", boosted, 20_000 // shrink, scaling=True)
+    print_times("two forests, 100 inputs", workloads.forest(shrink), 5000 // shrink, scaling=False)
 
     print_row("black box", "draws", "calls a row", "standard error above its limit")
     rng = np.random.default_rng(0)
     for name in ("two conditions, 500 rows", "lattices", "correlated inputs"):
         frame, expr, *_ = DESIGNS[name](rng)
         inputs = list(dict.fromkeys(expr.meta.root_names()))
+        frame = frame.head(max(frame.height // shrink, FEWEST_ROWS))
         print_calls(name, frame, inputs, lambda rows, expr=expr: rows.select(expr))
     for name in ("logistic regression", "random forest"):
         frame, model, *_ = DESIGNS[name](rng)
-        print_calls(name, frame.head(3000), list(model.feature_names_in_), model.predict)
+        frame = frame.head(max(3000 // shrink, FEWEST_ROWS))
+        print_calls(name, frame, list(model.feature_names_in_), model.predict)
 
 
 if __name__ == "__main__":
-    main()
+    main(timing_parser(__doc__).parse_args().shrink)

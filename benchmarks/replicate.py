@@ -1,11 +1,9 @@
-"""What the estimators' benchmarks share: Monte Carlo runs on every core, and timings."""
+"""What the simulations share: Monte Carlo runs on every core, and the rows of their tables."""
 
 from __future__ import annotations
 
 import multiprocessing
 import os
-import timeit
-import tracemalloc
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -19,8 +17,14 @@ _LIMITS = ("POLARS_MAX_THREADS", "NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "O
 
 
 def replicate(run: Callable[..., Any], samples: int, *settings: Any) -> NDArray[np.float64]:
-    """`run(*settings, seed)` for the seeds from 0, stacked. WORKERS limits the processes."""
+    """Stack `run(*settings, seed)` for the seeds from 0.
+
+    The variable WORKERS limits the processes. With WORKERS=1, the runs are made in this one.
+    """
     workers = int(os.environ.get("WORKERS", 0)) or None
+    if workers == 1:
+        with warnings.catch_warnings(action="ignore"):
+            return np.array([run(*settings, seed) for seed in range(samples)], dtype=np.float64)
     os.environ.update(dict.fromkeys(_LIMITS, "1"))
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, context, warnings.simplefilter, ("ignore",)) as pool:
@@ -30,15 +34,3 @@ def replicate(run: Callable[..., Any], samples: int, *settings: Any) -> NDArray[
 
 def print_row(*cells: Any) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def print_scaling(name: str, small: Callable[[], Any], large: Callable[[], Any]) -> None:
-    """The best times at 100,000 and a million rows, their ratio, and the arrays' peak a row."""
-    warnings.simplefilter("ignore")
-    rounds = [[timeit.timeit(job, number=1) for job in (small, large)] for _ in range(4)]
-    first, second = np.min(rounds, axis=0)
-    tracemalloc.start()
-    large()
-    peak = tracemalloc.get_traced_memory()[1] / 10**6
-    tracemalloc.stop()
-    print_row(name, f"{first:.2f}", f"{second:.2f}", f"{second / first:.1f}×", f"{peak:.0f}")

@@ -1,6 +1,7 @@
 """Time and peak memory of `iv` over Parquet files, beside one polars scan of the same columns.
 
 python benchmarks/scale.py FOLDER [--millions 200] [--delta 0.0125] [--routes polars DuckDB]
+    [--shrink K]
 
 It writes about 24 bytes a row to FOLDER, with polars' default compression. A delta of None runs the
 recentred estimator. The scan is a streaming sum of each column that the fit reads, so it decodes
@@ -10,7 +11,6 @@ time of each is shown. Before them, a fit of the first file loads the compiled c
 
 from __future__ import annotations
 
-import argparse
 import multiprocessing
 import re
 import time
@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
+from timing import timing_parser
 
 import polarsqps as pq
 
@@ -29,16 +30,16 @@ MODELS = {"deterministic": RULE, "greedy": pl.when(RULE).then(0.9).otherwise(0.1
 FILE_ROWS = 2_000_000
 
 
-def write(folder: Path, files: int, distinct: int, kind: str) -> list[str]:
+def write(folder: Path, files: int, distinct: int, kind: str, rows: int) -> list[str]:
     """Return the files, which are written unless they exist. Past `distinct`, they are links."""
     folder.mkdir(parents=True, exist_ok=True)
     paths = []
     for part in range(files):
-        original = folder / f"{kind}-{part % distinct:04}.parquet"
+        original = folder / f"{kind}-{rows}-{part % distinct:04}.parquet"
         path = original if part < distinct else original.with_suffix(f".{part:04}.parquet")
         if not path.exists() and part < distinct:
             epsilon = 0.0 if kind == "deterministic" else 0.2
-            frame = pq.datasets.epsilon_greedy(FILE_ROWS, epsilon=epsilon, seed=part).frame
+            frame = pq.datasets.epsilon_greedy(rows, epsilon=epsilon, seed=part).frame
             frame.write_parquet(unfinished := folder / "unfinished")
             unfinished.rename(path)
         elif not path.exists():
@@ -54,8 +55,8 @@ def timed(job: Callable[[], Any]) -> tuple[float, float]:
     return time.perf_counter() - began, time.process_time() - used
 
 
-def run(route: str, kind: str, paths: list[str], delta: str, repeats: int) -> str:
-    """A row of the table."""
+def run(route: str, kind: str, paths: list[str], rows: int, delta: str, repeats: int) -> str:
+    """Time the files, which hold `rows` rows each, and return a row of the table."""
     warnings.simplefilter("ignore", pq.QPSWarning)
     used = []
 
@@ -80,14 +81,14 @@ def run(route: str, kind: str, paths: list[str], delta: str, repeats: int) -> st
     (scan_time, scan_cores), (fit_time, fit_cores) = min(scans), min(fits)
     peak = int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) * 1024
     return (
-        f"| {route} | {kind} | {used[-1] / (len(paths) * FILE_ROWS):.1%} | {scan_time:.1f} s "
+        f"| {route} | {kind} | {used[-1] / (len(paths) * rows):.1%} | {scan_time:.1f} s "
         f"| {fit_time:.1f} s | {fit_time / scan_time:.1f}× | {fit_cores / scan_cores:.1f}× "
         f"| {peak / 1e6:.0f} MB |"
     )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = timing_parser(__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--millions", type=int, default=200, help="of rows")
     parser.add_argument("--distinct", type=int, help="millions of rows, which hard links repeat")
@@ -100,15 +101,16 @@ def main() -> None:
         max(1, millions * 10**6 // FILE_ROWS)
         for millions in (args.millions, args.distinct or args.millions)
     )
-    links = f", of which {distinct * FILE_ROWS:,} are repeated by hard links"
-    print(f"{files * FILE_ROWS:,} rows{links if distinct < files else ''}; delta={args.delta}\n")
+    rows = FILE_ROWS // args.shrink
+    links = f", of which {distinct * rows:,} are repeated by hard links"
+    print(f"{files * rows:,} rows{links if distinct < files else ''}; delta={args.delta}\n")
     print("| route | algorithm | kept | scan | iv | ratio | ratio of CPU time | peak memory |")
     print("| --- " * 8 + "|")
     for kind in args.models:
-        paths = write(args.folder, files, distinct, kind)
+        paths = write(args.folder, files, distinct, kind, rows)
         for route in args.routes:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                job = pool.submit(run, route, kind, paths, args.delta, args.repeats)
+                job = pool.submit(run, route, kind, paths, rows, args.delta, args.repeats)
                 print(job.result(), flush=True)
 
 

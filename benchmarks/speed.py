@@ -1,18 +1,16 @@
 """Time `simulate` against the recipe in plain NumPy, and at ten times the rows.
 
-python benchmarks/speed.py [--delta D] [WORKLOAD ...]
+python benchmarks/speed.py [--shrink K] [--delta D] [WORKLOAD ...]
 """
 
 from __future__ import annotations
 
-import argparse
-import timeit
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from timing import best_seconds, timing_parser
 from workloads import WORKLOADS, Workload
 
 
@@ -26,12 +24,6 @@ def plain_scores(work: Workload, rows: NDArray[Any], scales: NDArray[Any]) -> ND
         points = normals * stretch[:, None] * (work.delta * scales) + some.repeat(work.draws, 0)
         means.append(work.on_array(points).reshape(len(some), work.draws).mean(axis=1))
     return np.concatenate(means)
-
-
-def best_seconds(repeats: int, *jobs: Callable[[], Any]) -> list[float]:
-    """Each job's best time. They take turns, so that a busy spell slows them all."""
-    rounds = [[timeit.timeit(job, number=1) for job in jobs] for _ in range(repeats)]
-    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 def report(name: str, work: Workload) -> str:
@@ -58,7 +50,7 @@ def report(name: str, work: Workload) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = timing_parser(__doc__)
     parser.add_argument("workloads", nargs="*", default=list(WORKLOADS))
     parser.add_argument("--delta", type=float)
     args = parser.parse_args()
@@ -66,7 +58,7 @@ def main() -> None:
     print("| workload | rows | delta | draws | kept | seconds | speed-up | time at 10× the rows |")
     print("| --- " * 8 + "|")
     for name in args.workloads:
-        work = WORKLOADS[name]()
+        work = WORKLOADS[name](args.shrink)
         print(report(name, work._replace(delta=args.delta or work.delta)), flush=True)
 
 

@@ -1,11 +1,11 @@
 """A sweep over deltas and outcomes, beside the same fits made one by one.
 
-python benchmarks/sweep.py
+python benchmarks/sweep.py [--shrink K]
 """
 
 from __future__ import annotations
 
-from speed import best_seconds
+from timing import best_seconds, timing_parser
 
 import polarsqps as pq
 
@@ -26,9 +26,11 @@ def report(name: str, study: pq.datasets.Dataset) -> str:
         lambda: fit("y + y2", DELTAS),
         lambda: [fit(outcome, delta) for outcome in ("y", "y2") for delta in DELTAS],
     )
-    return f"| {name} | {together:.2f} | {apart:.2f} | {apart / together:.1f}× |"
+    label = f"{name}, {frame.height:,} rows"
+    return f"| {label} | {together:.2f} | {apart:.2f} | {apart / together:.1f}× |"
 
 
 if __name__ == "__main__":
-    print(report("a rule, 200,000 rows", pq.datasets.eligibility(200_000)))
-    print(report("two forests, 10,000 rows", pq.datasets.narita_yata()))
+    shrink = timing_parser(__doc__).parse_args().shrink
+    print(report("a rule", pq.datasets.eligibility(200_000 // shrink)))
+    print(report("two forests", pq.datasets.narita_yata(10_000 // shrink)))
