@@ -135,7 +135,7 @@ def test_few_clusters_are_warned_of():
         ({"w": pl.lit("a")}, {"weights": "w"}, "'w'"),
         ({}, {"weights": "ww"}, "'ww'"),
         ({}, {"cluster": ["town", "row"]}, "cluster"),
-        ({"town": 1}, {"cluster": "town"}, "there is one cluster"),
+        ({"town": 1}, {"cluster": "town"}, "lies in one cluster of 'town'"),
         ({}, {"cluster": "z"}, "2 clusters, too few for 4 equations"),
         ({}, {"cluster": "town", "cov": "asymptotic"}, "does not go with cluster"),
     ],
