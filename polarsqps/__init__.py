@@ -23,8 +23,6 @@ Example:
     2.1
 """
 
-import importlib as _importlib
-import typing as _typing
 from importlib.metadata import version
 
 from polarsqps import datasets
@@ -43,21 +41,19 @@ from polarsqps._utils.errors import (
     QPSWarning,
     StorageError,
 )
+from polarsqps.methods.lee_bounds.result import LeeBoundsResult
+from polarsqps.methods.matching_points.result import MatchingPointsResult
+from polarsqps.methods.qps.balance.result import BalanceResult
+from polarsqps.methods.qps.counterfactual.result import CounterfactualResult
+from polarsqps.methods.qps.results.arms.result import ArmsResult
+from polarsqps.methods.qps.results.confidence_set import ConfidenceSet
+from polarsqps.methods.qps.results.result import IVResult, IVResults
+from polarsqps.methods.thresholds.result import AverageEffect, ThresholdsResult
 from polarsqps.models.algorithms import Arms, ByGroup, Dose
 from polarsqps.models.function import Function
 from polarsqps.models.policy import Fitted, Policy
 from polarsqps.models.sql import sql
 from polarsqps.routes import install_sql, on_dask, on_duckdb
-
-if _typing.TYPE_CHECKING:
-    from polarsqps.methods.lee_bounds.result import LeeBoundsResult
-    from polarsqps.methods.matching_points.result import MatchingPointsResult
-    from polarsqps.methods.qps.balance.result import BalanceResult
-    from polarsqps.methods.qps.counterfactual.result import CounterfactualResult
-    from polarsqps.methods.qps.iv.arms.result import ArmsResult
-    from polarsqps.methods.qps.iv.confidence_set import ConfidenceSet
-    from polarsqps.methods.qps.iv.result import IVResult, IVResults
-    from polarsqps.methods.thresholds.result import AverageEffect, ThresholdsResult
 
 __version__ = version("polarsqps")
 
@@ -95,28 +91,3 @@ __all__ = [
     "on_duckdb",
     "sql",
 ]
-
-# The results' classes are imported when they are first named, since their methods need SciPy,
-# pandas and formulaic. Each is listed with its module in `methods`.
-_RESULTS = {
-    "ArmsResult": "qps.iv.arms.result",
-    "AverageEffect": "thresholds.result",
-    "BalanceResult": "qps.balance.result",
-    "ConfidenceSet": "qps.iv.confidence_set",
-    "CounterfactualResult": "qps.counterfactual.result",
-    "IVResult": "qps.iv.result",
-    "IVResults": "qps.iv.result",
-    "LeeBoundsResult": "lee_bounds.result",
-    "MatchingPointsResult": "matching_points.result",
-    "ThresholdsResult": "thresholds.result",
-}
-
-
-def __getattr__(name: str) -> _typing.Any:
-    if name not in _RESULTS:
-        raise AttributeError(f"module 'polarsqps' has no attribute {name!r}")
-    return getattr(_importlib.import_module(f"polarsqps.methods.{_RESULTS[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return [*globals(), *_RESULTS]

@@ -10,18 +10,28 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 import polars as pl
 
 from polarsqps._utils import checks
+from polarsqps.formula.scope import names_in_scope
+from polarsqps.methods.lee_bounds.result import LeeBoundsResult
+from polarsqps.methods.lee_bounds.run import LeeOptions, run_lee_bounds
+from polarsqps.methods.matching_points.result import MatchingPointsResult
+from polarsqps.methods.matching_points.run import MatchingOptions, run_matching_points
+from polarsqps.methods.qps.balance.result import BalanceResult
+from polarsqps.methods.qps.balance.run import run_balance
+from polarsqps.methods.qps.counterfactual.result import CounterfactualResult
+from polarsqps.methods.qps.counterfactual.run import run_counterfactual
+from polarsqps.methods.qps.iv import run_iv
+from polarsqps.methods.qps.results.arms.result import ArmsResult
+from polarsqps.methods.qps.results.result import IVResult, IVResults
+from polarsqps.methods.qps.settings import read_settings
+from polarsqps.methods.thresholds.result import ThresholdsResult
+from polarsqps.methods.thresholds.run import run_thresholds
+from polarsqps.simulation.inputs.options import read_options
+from polarsqps.sources.polars import PolarsTable, simulate
+from polarsqps.sources.table import Table
 
 if TYPE_CHECKING:
     from datetime import timedelta
 
-    from polarsqps.methods.lee_bounds.result import LeeBoundsResult
-    from polarsqps.methods.matching_points.result import MatchingPointsResult
-    from polarsqps.methods.qps.balance.result import BalanceResult
-    from polarsqps.methods.qps.counterfactual.result import CounterfactualResult
-    from polarsqps.methods.qps.iv.arms.result import ArmsResult
-    from polarsqps.methods.qps.iv.result import IVResult, IVResults
-    from polarsqps.methods.thresholds.result import ThresholdsResult
-    from polarsqps.sources.table import Table
 
 Estimator = Literal["recentred", "narita_yata"] | None
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
@@ -77,9 +87,10 @@ class Estimators(ABC):
                 itself. This suits an algorithm with a few distinct probabilities, and is refused by
                 the recentred estimator. The default is False.
             level: The level of the confidence intervals. The default is 0.95.
-            engine: How the regression is computed. "linearmodels" holds all the kept rows in
-                memory. "streaming" reads them in batches, and cannot do `absorb` or `saturate`.
-                The default, "auto", streams where it can on Dask or above 250,000 kept rows.
+            engine: What computes the regression. "linearmodels" holds all the kept rows in memory.
+                "streaming" reads them in batches, and cannot do `absorb` or `saturate`. The
+                default, "auto", uses linearmodels for up to 250,000 rows, and above that streams
+                where it can.
             context: Python objects for the formula to use, as in `{"model": rule}`. By default it
                 sees your own variables, and `pl` and `np`. A name given here takes precedence.
             compare: Whether to add the comparison fits of Narita and Yata (2021). They are OLS and
@@ -116,9 +127,6 @@ class Estimators(ABC):
             Narita and Yata (2021), section 4. The recentred estimator builds on Borusyak and Hull
             (2023) and on Calonico, Cattaneo and Titiunik (2014).
         """
-        from polarsqps.formula.scope import names_in_scope
-        from polarsqps.methods.qps.iv.run import run_iv
-        from polarsqps.methods.qps.settings import read_settings
 
         settings = read_settings(
             cov=cov,
@@ -222,8 +230,6 @@ class QPSNamespace(Estimators, Generic[Frame]):
         References:
             Narita and Yata (2021).
         """
-        from polarsqps.simulation.inputs.options import read_options
-        from polarsqps.sources.polars import simulate
 
         options = read_options(
             delta,
@@ -285,9 +291,6 @@ class QPSNamespace(Estimators, Generic[Frame]):
         References:
             Narita and Yata (2021), Table 3.
         """
-        from polarsqps.formula.scope import names_in_scope
-        from polarsqps.methods.qps.balance.run import run_balance
-        from polarsqps.methods.qps.settings import read_settings
 
         scope = names_in_scope(context, sys._getframe(1))
         settings = read_settings(cluster=cluster, level=level, estimator=estimator)
@@ -340,9 +343,6 @@ class QPSNamespace(Estimators, Generic[Frame]):
         References:
             Narita and Yata (2021), section 8.
         """
-        from polarsqps.formula.scope import names_in_scope
-        from polarsqps.methods.qps.counterfactual.run import run_counterfactual
-        from polarsqps.methods.qps.settings import read_settings
 
         scope = names_in_scope(context, sys._getframe(1))
         settings = read_settings(cluster=cluster, level=level, estimator=estimator)
@@ -416,8 +416,6 @@ class QPSNamespace(Estimators, Generic[Frame]):
         References:
             Bertanha (2020). Covariates enter as in Calonico, Cattaneo, Farrell and Titiunik (2019).
         """
-        from polarsqps.formula.scope import names_in_scope
-        from polarsqps.methods.thresholds.run import run_thresholds
 
         scope = names_in_scope(context, sys._getframe(1))
         return run_thresholds(
@@ -502,8 +500,6 @@ class QPSNamespace(Estimators, Generic[Frame]):
         References:
             Feng (2024).
         """
-        from polarsqps.formula.scope import names_in_scope
-        from polarsqps.methods.matching_points.run import MatchingOptions, run_matching_points
 
         options = MatchingOptions(
             at=at,
@@ -598,8 +594,6 @@ class QPSNamespace(Estimators, Generic[Frame]):
         References:
             Lee and Liu (2025). With two doses, these are the bounds of Lee (2009).
         """
-        from polarsqps.formula.scope import names_in_scope
-        from polarsqps.methods.lee_bounds.run import LeeOptions, run_lee_bounds
 
         options = LeeOptions(
             selected=selected,
@@ -622,7 +616,6 @@ class QPSNamespace(Estimators, Generic[Frame]):
         return run_lee_bounds(self._table(), formula, options, scope)
 
     def _table(self) -> Table:
-        from polarsqps.sources.polars import PolarsTable
 
         return PolarsTable(self._frame)
 

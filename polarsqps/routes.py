@@ -12,10 +12,12 @@ import polars as pl
 from polarsqps._utils import checks, optional, pandas_frames
 from polarsqps.namespace import Estimators
 from polarsqps.simulation.inputs.options import read_keywords
+from polarsqps.sources.duckdb.names import require_connection
+from polarsqps.sources.duckdb.output import write_table
+from polarsqps.sources.duckdb.table import DuckDBTable
 
 if TYPE_CHECKING:
     from polarsqps.sources.dask.table import DaskTable
-    from polarsqps.sources.duckdb.table import DuckDBTable
 
 pandas_frames.explain_missing_namespace()
 
@@ -28,7 +30,6 @@ class OnDuckDB(Estimators):
         self._table()
 
     def _table(self) -> DuckDBTable:
-        from polarsqps.sources.duckdb.table import DuckDBTable
 
         return DuckDBTable(self._connection, self._source)
 
@@ -67,7 +68,6 @@ class OnDuckDB(Estimators):
         References:
             Narita and Yata (2021).
         """
-        from polarsqps.sources.duckdb.output import write_table
 
         table = self._table()
         plan = table.plan(model, read_keywords(delta, options))
@@ -215,7 +215,6 @@ def install_sql(connection: Any) -> None:
     References:
         Narita and Yata (2021).
     """
-    from polarsqps.sources.duckdb.names import require_connection
 
     require_connection(connection)
     package = Path(__file__).parent

@@ -102,19 +102,6 @@ def test_cares_act(public_data):
     )
 
 
-def test_importing_leaves_heavy_libraries_alone():
-    code = "import sys, polarsqps; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"numba", "pandas", "scipy", "linearmodels", "formulaic", "tqdm", "duckdb"} & set(
-        loaded
-    )
-
-
-@pytest.mark.parametrize("route", ["polars", "duckdb", "dask"])
-def test_larger_than_memory(route):
-    assert run("larger_than_memory.py", route, "300000").startswith("Effect of d on y: 1.9")
-
-
 def test_the_example_in_sql():
     connection = duckdb.connect()
     pq.install_sql(connection)

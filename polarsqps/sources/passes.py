@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import chain
 from typing import Any, Generic, TypeVar
@@ -18,14 +19,15 @@ Step = Callable[[Any], Iterable[Any]]
 
 @dataclass(frozen=True)
 class Passes(Generic[T]):
-    """Pieces that are held in memory, or made afresh from the kept rows at each pass.
+    """Pieces that are made afresh from the kept rows at each pass, unless they are held in memory.
 
-    In the second case every step and piece of work may be sent to other machines.
+    In the first case every step and piece of work may be sent to other machines.
     """
 
-    source: list[T] | KeptRows
+    source: KeptRows | None  # None if the pieces exist only in memory
     steps: tuple[Step, ...] = ()
     thread_safe: bool = True
+    pieces: list[T] | None = None
 
     @staticmethod
     def over(kept: KeptRows, rule: KeepRule) -> Passes[ScoredRows]:
@@ -37,14 +39,14 @@ class Passes(Generic[T]):
 
     def then(self, step: Callable[[T], Iterable[R]], thread_safe: bool = True) -> Passes[R]:
         """The pieces that `step` makes from these, any number from each."""
-        if isinstance(self.source, list):
-            return Passes([made for piece in self.source for made in step(piece)])
-        return Passes(self.source, (*self.steps, step), self.thread_safe and thread_safe)
+        made = None if self.pieces is None else [new for one in self.pieces for new in step(one)]
+        return Passes(self.source, (*self.steps, step), self.thread_safe and thread_safe, made)
 
     def map(self, work: Callable[[T], R]) -> Iterator[R]:
         """Apply `work` to each piece, and give the results in order."""
-        if isinstance(self.source, list):
-            return map(work, self.source)
+        if self.pieces is not None:
+            return map(work, self.pieces)
+        assert self.source is not None
         on_part = partial(_through, self.steps, work)
         return chain.from_iterable(self.source.map(on_part, self.thread_safe))
 
@@ -53,13 +55,23 @@ class Passes(Generic[T]):
         return sum(self.map(work))
 
     def held(self) -> Passes[T]:
-        """The same pieces, in memory."""
-        return Passes(list(self.map(_itself)))
+        """Hold the pieces in memory."""
+        return replace(self, pieces=list(self.map(_itself)))
+
+    def released(self) -> Passes[T]:
+        """Let go of the pieces in memory, if they can be made again from the kept rows."""
+        return self if self.source is None else replace(self, pieces=None)
+
+    @contextmanager
+    def revisited(self) -> Iterator[Passes[T]]:
+        """Give the same pieces again, after the block in which their rows were selected."""
+        with nullcontext() if self.source is None else self.source.revisited() as source:
+            yield replace(self, source=source)
 
     def joined(self: Passes[ScoredRows]) -> Passes[ScoredRows]:
-        """The same rows in memory, as one piece."""
+        """Hold the rows in memory, as one piece."""
         pieces = list(self.map(_itself))
-        return Passes([ScoredRows.concat(pieces)] if pieces else [])
+        return Passes(None, pieces=[ScoredRows.concat(pieces)] if pieces else [])
 
 
 def _itself(piece: T) -> T:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, Protocol, TypeVar
@@ -59,11 +60,15 @@ class ScoredRows:
         return ScoredRows(self.columns.filter(wanted), scores)
 
     def take(self, rows: Indices) -> ScoredRows:
-        scores = {name: values[rows] for name, values in self.scores.items()}
-        return ScoredRows(self.columns[rows], scores)
+        """Take the rows at these positions, which must increase. A run of them is not copied."""
+        is_run = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+        at = slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
+        return ScoredRows(self.columns[at], {name: one[at] for name, one in self.scores.items()})
 
     @staticmethod
     def concat(parts: Sequence[ScoredRows]) -> ScoredRows:
+        if len(parts) == 1:
+            return ScoredRows(parts[0].columns.rechunk(), parts[0].scores)
         names = parts[0].scores
         scores = {name: np.concatenate([part.scores[name] for part in parts]) for name in names}
         return ScoredRows(pl.concat([part.columns for part in parts], rechunk=True), scores)
@@ -78,8 +83,10 @@ class ScanTotals:
 
     counts: dict[KeepRule, ScoreCounts]
     monitor: Any  # a `Monitor`, or None
+    checksum: int = 0  # of the kept rows, if the request asks for one
 
     def merge(self, later: ScanTotals) -> None:
+        self.checksum += later.checksum
         for rule, counts in later.counts.items():
             self.counts[rule] += counts
         if self.monitor is not None:
@@ -99,6 +106,7 @@ class RowRequest:
     rules: tuple[KeepRule, ...]
     weights: str | None = None  # a column that must not be negative
     monitor: Monitor | None = None  # one that has seen no row yet
+    with_checksum: bool = False
 
     @property
     def needs_settled_rows(self) -> bool:
@@ -131,13 +139,23 @@ class RowRequest:
         columns += [pl.Series(scores[name]) for name in self.score_sets]
         packed = pl.DataFrame([column.alias(str(k)) for k, column in enumerate(columns)])
         wanted = reduce(np.logical_or, flags)
-        return packed if wanted.all() else packed.filter(wanted)
+        packed = packed if wanted.all() else packed.filter(wanted)
+        if self.with_checksum:
+            totals.checksum += _checksum(packed)
+        return packed
 
     def unpack(self, packed: pl.DataFrame) -> ScoredRows:
         series, split = packed.get_columns(), len(self.columns)
         columns = [column.alias(name) for name, column in zip(self.columns, series, strict=False)]
         scores = dict(zip(self.score_sets, map(floats, series[split:]), strict=True))
         return ScoredRows(pl.DataFrame(columns), scores)
+
+
+def _checksum(rows: pl.DataFrame) -> int:
+    """Sum the rows' hashes, which gives the same total however the rows are cut into batches."""
+    # A category's code depends on the process, and so would its hash.
+    hashable = rows.select(pl.exclude(pl.Object)).with_columns(pl.col(pl.Categorical).cast(str))
+    return int((hashable.hash_rows().to_numpy() >> np.uint64(32)).sum())
 
 
 class Parts(Protocol):
@@ -149,11 +167,17 @@ class Parts(Protocol):
 
 @dataclass(frozen=True)
 class KeptRows:
-    """A table's answer to a `RowRequest`. `unpack` makes rows of each of the parts."""
+    """A table's answer to a `RowRequest`.
+
+    Attributes:
+        unpack: Makes rows of each of the parts.
+        read_again: Selects the parts anew, unless they are in memory and so outlast the request.
+    """
 
     unpack: Callable[[Any], ScoredRows]
     totals: ScanTotals
     parts: Parts
+    read_again: Callable[[], AbstractContextManager[Parts]] | None = None
 
     @classmethod
     def holding(cls, rows: ScoredRows, totals: ScanTotals) -> KeptRows:
@@ -171,6 +195,12 @@ class KeptRows:
             thread_safe: Whether `work` may run on several threads at once.
         """
         return self.parts.map(partial(_on_unpacked, self.unpack, work), thread_safe)
+
+    @contextmanager
+    def revisited(self) -> Iterator[KeptRows]:
+        """Give the same rows again, after the block in which they were selected has ended."""
+        with nullcontext(self.parts) if self.read_again is None else self.read_again() as parts:
+            yield replace(self, parts=parts)
 
     def collect(self) -> ScoredRows:
         """All the rows, in memory."""

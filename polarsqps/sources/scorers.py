@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -18,6 +18,7 @@ from polarsqps._utils.progress import Progress
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.inputs.input_stats import InputStats
 from polarsqps.simulation.inputs.options import SimulationOptions
+from polarsqps.simulation.inputs.response import Response
 from polarsqps.simulation.split_rule import Verdicts
 
 # Sets of scores by name, each with a value for every row of a batch and NaN for none.
@@ -129,6 +130,12 @@ def at_delta(delta: float) -> str:
 def of_arm(name: str, arm: int) -> str:
     """The name of the set that holds one arm's part of another set."""
     return f"{name}, arm {arm}"
+
+
+def with_arm_sets(names: Sequence[str], response: Response) -> tuple[str, ...]:
+    """List these sets, and any arms' parts of each."""
+    arms = range(len(response.arms))
+    return (*names, *(of_arm(name, arm) for name in names for arm in arms))
 
 
 def named(name: str, scores: Floats) -> ScoreSets:

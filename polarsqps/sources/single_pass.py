@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain, islice
 
 import polars as pl
@@ -38,10 +38,7 @@ POSITION = "\0position"
 
 @contextmanager
 def in_one_pass(table: Table, plan: Plan, request: RowRequest) -> Iterator[Table]:
-    """The same table, which may meet the request from what it saw when it measured the inputs.
-
-    The request that is made of it later may differ from this one only in having fewer columns.
-    """
+    """Wrap the table, so that it meets this request from the pass that measures the inputs."""
     columns = list(dict.fromkeys([*request.columns, *plan.columns]))
     options, types = plan.options, [table.schema[name] for name in columns]
     is_lazy = isinstance(table, PolarsTable) and not table.in_memory
@@ -129,8 +126,9 @@ class _OnePass(Table):
     def _scored_batches(
         self, request: RowRequest, scorer: Scorer, totals: ScanTotals
     ) -> ScoredBatches:
-        assert replace(request, columns=self._request.columns) == self._request
-        if not (self._guess and self._guess.covers(scorer)):
+        # The held rows serve once. Rows that are revisited are read from the table.
+        guess, self._guess = self._guess, None
+        if not (guess and guess.covers(scorer)):
             yield from super()._scored_batches(request, scorer, totals)
             return
         totals.merge(self._totals)

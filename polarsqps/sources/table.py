@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,7 +22,7 @@ from polarsqps.simulation.inputs.options import SimulationOptions
 from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources import lazy_frames
 from polarsqps.sources.find_arms import with_arms_found
-from polarsqps.sources.request import KeptRows, RowRequest, ScanTotals
+from polarsqps.sources.request import KeptRows, Parts, RowRequest, ScanTotals
 from polarsqps.sources.scorers import (
     ScoredBatches,
     Scorer,
@@ -94,6 +96,37 @@ class Table(ABC):
     @contextmanager
     def select(self, request: RowRequest, scorer: Scorer) -> Iterator[KeptRows]:
         """Score every row once, and hold those that the request keeps until the block ends."""
+        if self.in_memory:
+            with self._select(request, scorer) as kept:
+                yield kept
+            return
+        request = replace(request, with_checksum=True)
+        with self._select(request, scorer) as kept:
+            yield replace(
+                kept, read_again=partial(self._select_again, request, scorer, kept.totals)
+            )
+
+    @contextmanager
+    def _select_again(
+        self, request: RowRequest, scorer: Scorer, before: ScanTotals
+    ) -> Iterator[Parts]:
+        with ExitStack() as stack:
+            try:
+                kept = stack.enter_context(self._select(request, scorer))
+            except Exception as error:
+                raise DataError(
+                    "This needs the fit's rows, and the table can no longer be read as it was "
+                    f"({error}). Keep its files, connection or cluster as they are, or fit again."
+                ) from error
+            if (kept.totals.counts, kept.totals.checksum) != (before.counts, before.checksum):
+                raise DataError(
+                    "This needs the fit's rows, but the table or the model's answers have changed "
+                    "since the fit was made. Fit it again."
+                )
+            yield kept.parts
+
+    @contextmanager
+    def _select(self, request: RowRequest, scorer: Scorer) -> Iterator[KeptRows]:
         totals = request.no_totals()
         with (
             Spill(to_disk=not self.in_memory) as spill,

@@ -6,7 +6,7 @@ from polars.testing import assert_frame_equal
 
 import polarsqps as pq
 from polarsqps.formula import learn
-from polarsqps.methods.qps import settings
+from polarsqps.methods.qps.fit import rows
 
 FORMULA = "y ~ scale(x) + C(year) + [d ~ z] | p"
 MOVES = {
@@ -19,7 +19,7 @@ MOVES = {
 @pytest.mark.parametrize("move", MOVES)
 def test_the_fit_falls_back_on_memory(study, monkeypatch, request, move):
     before = study.qps.iv(FORMULA, engine="streaming").tidy()
-    monkeypatch.setattr(settings, "MOST_IN_MEMORY", 0)
+    monkeypatch.setattr(rows, "MOST_FOR_LINEARMODELS", 0)
     MOVES[move](monkeypatch)
     learn._internals_are_known.cache_clear()
     request.addfinalizer(learn._internals_are_known.cache_clear)

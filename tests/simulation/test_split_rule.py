@@ -12,7 +12,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import polarsqps as pq
-from polarsqps.methods.qps.recentred.marginals import Marginal
+from polarsqps.methods.qps.inputs.marginals import Marginal
 from polarsqps.models.plan import Plan
 from polarsqps.models.rules.polars.rule import PolarsRule
 from polarsqps.simulation import loop

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 import polarsqps as pq
-from polarsqps.methods.qps.monitor import ReplayMonitor
+from polarsqps.methods.qps.checks.replay import ReplayMonitor
 from polarsqps.sources.polars import PolarsTable
 
 a, b, z = pl.col("a"), pl.col("b"), pl.col("z")

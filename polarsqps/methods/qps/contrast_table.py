@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -24,22 +24,16 @@ from polarsqps.formula.parse import Specification
 from polarsqps.formula.terms import Term
 from polarsqps.formula.values import term_values
 from polarsqps.methods.qps.advice import for_more_rows
-from polarsqps.methods.qps.cluster_notes import few_clusters_notes, repair_note
-from polarsqps.methods.qps.contrasts import ContrastRows, Contrasts
-from polarsqps.methods.qps.monitor import ReplayMonitor
-from polarsqps.methods.qps.recentred.contrasts import RecentredContrasts, RecentredSample
-from polarsqps.methods.qps.recentred.estimate import experiments
-from polarsqps.methods.qps.recentred.setup import set_up
-from polarsqps.methods.qps.recommendation import Candidate, Recommendation, candidates
-from polarsqps.methods.qps.replay import Replay
-from polarsqps.methods.qps.samples import NO_CONTROL, QPSSample, qps_samples, score_sets
+from polarsqps.methods.qps.checks.clusters import few_clusters_notes, repair_note
+from polarsqps.methods.qps.checks.replay import Replay, ReplayMonitor
+from polarsqps.methods.qps.estimators.choose import choose_estimator
+from polarsqps.methods.qps.estimators.narita_yata.estimator import NO_CONTROL, ScoreSample
+from polarsqps.methods.qps.fit.columns import ColumnEffects, PartValues
+from polarsqps.methods.qps.protocol import Sample, ScoredTable
+from polarsqps.methods.qps.recommendation import Recommendation, candidates
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.methods.qps.specify import specify, table_columns
-from polarsqps.methods.qps.window_checks import noise_warnings, window_warnings
-from polarsqps.models.plan import Plan
-from polarsqps.sources.overlap import ScoreCounts
-from polarsqps.sources.request import KeptRows, RowRequest, ScoredRows
-from polarsqps.sources.scorers import OWN_ANSWER, ColumnScorer, SimulatedScorer
+from polarsqps.sources.request import KeptRows, ScoredRows
 from polarsqps.sources.table import Table
 from polarsqps.stats.covariance.definiteness import repaired_in_any_units
 from polarsqps.stats.covariance.sandwich import Summands, covariance_of_sums
@@ -47,7 +41,6 @@ from polarsqps.stats.covariance.wald import LEAST_EIGENVALUE
 
 # Gives (columns, rows) for a part of the table.
 PartColumns = Callable[[ScoredRows], Floats]
-Sample = QPSSample | RecentredSample
 
 FEW_CLUSTERS_ADVICE = (
     "For one column at a time, iv has small_sample=True and anderson_rubin(bootstrap=9999)."
@@ -63,12 +56,11 @@ class ContrastTable:
     settings: Settings
     z: Recommendation
     samples: Sequence[Sample]  # one for each delta
+    every_row: Sample  # with no control
+    recentred: bool  # whether the estimator is the recentred one
     kept: KeptRows
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # of the checks of the design
-
-    def counts(self, sample: Sample) -> ScoreCounts:
-        return self.kept.totals.counts[sample.rule]
 
     @property
     def advice_for_more_rows(self) -> str:
@@ -81,40 +73,17 @@ class ContrastTable:
             z = np.where(normalise(part.columns[name]).is_null().to_numpy(), np.nan, z)
         return z
 
-    def contrast_rows(self, values: Floats, part: ScoredRows, sample: QPSSample) -> ContrastRows:
-        qps = None if sample.score_set is None else part.scores[sample.score_set]
-        return ContrastRows(values, self.recommendations(part), qps)
+    def piece(self, values: Floats, part: ScoredRows) -> PartValues:
+        return PartValues(part, values, self.recommendations(part))
 
-    def fit(self, values: PartColumns, samples: Sequence[Sample]) -> list[Any]:
-        """Regress some columns on z in each sample.
-
-        Returns:
-            For each sample its `Contrasts` or `RecentredContrasts`.
-        """
-        plain = [sample for sample in samples if isinstance(sample, QPSSample)]
-
-        def sums(part: ScoredRows) -> list[Floats]:
-            columns = values(part)
-            return [self.contrast_rows(columns, part, sample).sums() for sample in plain]
-
-        solved = map(Contrasts.solve, np.sum(list(self.kept.map(sums)), axis=0) if plain else [])
-        return [
-            next(solved) if isinstance(sample, QPSSample) else self._fit_recentred(values, sample)
-            for sample in samples
-        ]
-
-    def _fit_recentred(self, values: PartColumns, sample: RecentredSample) -> RecentredContrasts:
-        found = sample.contrasts(values, self.recommendations, self.settings)
-        if found.problem is not None and np.isnan(found.estimates).all() and len(self.samples) == 1:
+    def fit(self, values: PartColumns, count: int, sample: Sample) -> ColumnEffects:
+        """Regress each of `count` columns on z, in one sample."""
+        parts = sample.near.then(lambda part: [self.piece(values(part), part)], thread_safe=False)
+        found = sample.column_effects(parts, count)
+        if found.problem is not None and len(self.samples) == 1:
             raise found.problem
         self.warnings.extend(found.warnings)
         return found
-
-    def influence(self, fit: Any, values: Floats, part: ScoredRows, sample: Sample) -> Floats:
-        """(columns, rows): each row's share of the error of each of a fit's estimates."""
-        if isinstance(sample, RecentredSample):
-            return np.asarray(fit.influence(values, self.recommendations(part), part))
-        return np.asarray(fit.influence(self.contrast_rows(values, part, sample)))
 
     def left_side(self, term: Term, part: ScoredRows) -> pl.Series:
         """The values of a term on the left of the formula, with null for missing."""
@@ -177,13 +146,16 @@ def contrast_table(
             '"w1 + w2 ~ z | qps(model, delta=0.1)". For controls, use iv.'
         )
     columns = (*table_columns(spec, settings, *spec.outcomes), *more_columns)
-    if plan is not None and plan.options.recentred:
-        scoring = _recentred_samples(table, plan, columns, possible)
-    else:
-        scoring = _paper_samples(table, plan, spec.qps.name, columns, possible)
-    with scoring as (samples, kept, warnings):
-        z = _recommendation(kept.totals.monitor.replay)
-        scored = ContrastTable(spec, table.schema, settings, z, samples, kept)
+    estimator = choose_estimator(table, spec, plan)
+    monitor = ReplayMonitor(possible, spec.qps.name if plan is None else None)
+    with estimator.select(estimator.request(columns, None, monitor, NO_CONTROL.rule)) as kept:
+        replay: Replay = kept.totals.monitor.findings()
+        rows = ScoredTable(spec, table.schema, settings, kept, replay, reports_first_stage=False)
+        samples, every_row = estimator.samples(rows), ScoreSample(rows, NO_CONTROL)
+        z, recentred = _recommendation(replay), plan is not None and plan.options.recentred
+        scored = ContrastTable(spec, table.schema, settings, z, samples, every_row, recentred, kept)
+        warnings = [*replay.warnings(), *estimator.warnings]
+        warnings += [text for sample in samples for text in sample.warnings]
         _note_empty_samples(scored)
         yield scored
         for note in dict.fromkeys(scored.notes):
@@ -204,58 +176,11 @@ def _recommendation(replay: Replay) -> Recommendation:
     return z
 
 
-class _Scoring(NamedTuple):
-    samples: Sequence[Sample]
-    kept: KeptRows
-    warnings: list[str]
-
-
-@contextmanager
-def _paper_samples(
-    table: Table, plan: Plan | None, qps_name: str, columns: Sequence[str], z: Sequence[Candidate]
-) -> Iterator[_Scoring]:
-    samples = qps_samples(plan)
-    request = RowRequest(
-        columns=tuple(dict.fromkeys(columns)),
-        score_sets=score_sets(samples) if plan is None else (*score_sets(samples), OWN_ANSWER),
-        rules=tuple(sample.rule for sample in [*samples, NO_CONTROL]),
-        monitor=ReplayMonitor(z, scores=qps_name if plan is None else None),
-    )
-    scorer = ColumnScorer(qps_name) if plan is None else table.scorer(plan, own_answer=True)
-    with table.select(request, scorer) as kept:
-        checks.require_rows(kept.totals.rows)
-        replay = kept.totals.monitor.replay
-        warnings = replay.warnings()
-        if isinstance(scorer, SimulatedScorer):
-            warnings += window_warnings(table, scorer)
-            for sample in samples:
-                warnings += noise_warnings(kept, sample, replay, scorer.simulator)
-        yield _Scoring(samples, kept, warnings)
-
-
-@contextmanager
-def _recentred_samples(
-    table: Table, plan: Plan, columns: Sequence[str], z: Sequence[Candidate]
-) -> Iterator[_Scoring]:
-    setup = set_up(table, plan)
-    request = RowRequest(
-        columns=tuple(dict.fromkeys([*columns, *setup.columns])),
-        score_sets=setup.score_sets,
-        rules=(setup.rule, NO_CONTROL.rule),
-        monitor=ReplayMonitor(z),
-    )
-    with table.select(request, setup.scorer) as kept:
-        found = experiments(kept, setup, in_memory=table.in_memory, local=table.local)
-        warnings = [*kept.totals.monitor.replay.warnings(), *setup.warnings]
-        yield _Scoring([RecentredSample(one, setup) for one in found], kept, warnings)
-
-
 def _note_empty_samples(scored: ContrastTable) -> None:
     """A delta that keeps no row is noted, unless no delta keeps any."""
     for sample in scored.samples:
         try:
-            if isinstance(sample, QPSSample):
-                sample.require_rows(scored.counts(sample))
+            sample.require_rows()
         except EstimationError as error:
             scored.notes.append(str(error))
     if len(scored.notes) == len(scored.samples):

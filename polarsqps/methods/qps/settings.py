@@ -9,28 +9,18 @@ from polarsqps._utils import checks
 from polarsqps._utils.errors import ArgumentError
 from polarsqps.stats.covariance.sandwich import COVARIANCES
 
-# With more kept rows, "auto" streams. linearmodels takes about 600 bytes a row for three terms.
-MOST_IN_MEMORY = 250_000
-
 
 @dataclass(frozen=True)
 class Settings:
     cov: str
-    cluster: tuple[str, ...]
-    weights: str | None
-    absorb: tuple[str, ...]
-    saturate: bool
-    level: float
-    engine: str
+    cluster: tuple[str, ...] = ()
+    weights: str | None = None
+    absorb: tuple[str, ...] = ()
+    saturate: bool = False
+    level: float = 0.95
+    engine: str = "auto"
     estimator: str | None = None  # None leaves it to whether a delta is given
     small_sample: bool = False
-    quick_start: bool = False  # there are many fits, and the streaming engine starts each sooner
-
-    def prefers_streaming(self, kept_rows: int, local: bool) -> bool:
-        """`local` says that the rows pass through this process."""
-        if self.engine == "auto":
-            return self.quick_start or kept_rows > MOST_IN_MEMORY or not local
-        return self.engine == "streaming"
 
     @property
     def columns_by_argument(self) -> dict[str, tuple[str, ...]]:

@@ -93,7 +93,7 @@ class DaskTable(Table):
             self.client.unregister_worker_plugin(name)
 
     @contextmanager
-    def select(self, request: RowRequest, scorer: Scorer) -> Iterator[KeptRows]:
+    def _select(self, request: RowRequest, scorer: Scorer) -> Iterator[KeptRows]:
         """The kept rows stay on the workers. Dask makes them again if a worker is lost."""
         with ExitStack() as stack:
             work = partial(

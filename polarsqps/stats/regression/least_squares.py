@@ -102,6 +102,11 @@ class TwoStageFit:
             residuals /= 1 - np.minimum(leverage, MOST_LEVERAGE)
         return MomentConditions(instruments, residuals, clusters)
 
+    def influence(self, design: Design) -> Floats:
+        """(terms, rows): each of these rows' shares of the main equation's errors."""
+        conditions = self.conditions(design, ())
+        return np.asarray((self.main.bread @ conditions.instruments) * conditions.residuals[0])
+
     def main_residuals(self, design: Design) -> Floats:
         """(rows,): the main equation's residuals in some of the rows, unweighted."""
         return self.main.residual @ self.shifted(design)
@@ -186,7 +191,7 @@ def solve(moments: Moments) -> TwoStageFit:
     regressors = rows.span(controls + treatments)
     instruments = rows.span(exogenous + at["instruments"] + at["qps"])
     correlations = instruments.vectors.T @ regressors.vectors
-    require_relevance(moments.outline, correlations)
+    _require_relevance(moments.outline, correlations)
 
     main = rows.regress_column(at["outcome"][0], regressors, instruments)
     # A first stage is in the units of the instruments as written, which any recentred versions
@@ -239,7 +244,7 @@ def all_at_once(design: Design) -> EachDesign:
     return lambda work: [work(design, clusters)]
 
 
-def require_relevance(design: Design, correlations: Floats) -> None:
+def _require_relevance(design: Design, correlations: Floats) -> None:
     """Refuse a first stage of zero.
 
     Args:

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from polarsqps.methods.qps.recentred.marginals import KnotCounts, Marginal
+from polarsqps.methods.qps.inputs.marginals import KnotCounts, Marginal
 from polarsqps.simulation.draws.keys import keys_by_position
 from polarsqps.simulation.draws.quantiles import QuantileMap, last_knot_at_or_below
 

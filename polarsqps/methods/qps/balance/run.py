@@ -12,12 +12,13 @@ from polarsqps._utils.errors import EstimationError
 from polarsqps.methods.qps.balance.covariates import Covariates
 from polarsqps.methods.qps.balance.record import BalanceRecord
 from polarsqps.methods.qps.balance.result import BalanceResult
-from polarsqps.methods.qps.cluster_notes import FEW_CLUSTERS, no_error_notes, why_singular
-from polarsqps.methods.qps.contrast_table import ContrastTable, Sample, contrast_table
-from polarsqps.methods.qps.contrasts import Contrasts
-from polarsqps.methods.qps.recentred.contrasts import RecentredContrasts
-from polarsqps.methods.qps.samples import NO_CONTROL
+from polarsqps.methods.qps.checks.clusters import FEW_CLUSTERS, no_error_notes, why_singular
+from polarsqps.methods.qps.contrast_table import ContrastTable, contrast_table
+from polarsqps.methods.qps.estimators.narita_yata.estimator import ScoreContrasts
+from polarsqps.methods.qps.fit.columns import ColumnEffects
+from polarsqps.methods.qps.protocol import Sample
 from polarsqps.methods.qps.settings import Settings
+from polarsqps.sources.overlap import EveryRow
 from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.table import Table
 from polarsqps.stats.covariance.inference import normal_inference
@@ -28,7 +29,7 @@ class _Differences(NamedTuple):
     """The covariates' differences by the recommendation, in one sample."""
 
     sample: Sample
-    fit: Contrasts | RecentredContrasts
+    fit: ColumnEffects
     covariance: Floats
     joint_test: ChiSquaredTest
 
@@ -48,7 +49,7 @@ def run_balance(
         unadjusted = plain.inference(settings.level).with_columns(
             std=pl.Series(covariates.standard_deviations())
         )
-    assert isinstance(plain.fit, Contrasts)
+    assert isinstance(plain.fit, ScoreContrasts)
     terms = pl.concat(
         one.inference(settings.level).select(
             pl.Series("outcome", covariates.names),
@@ -57,18 +58,18 @@ def run_balance(
             pl.all(),
             unadjusted=unadjusted["estimate"],
             unadjusted_std_error=unadjusted["std_error"],
-            untreated_mean=pl.Series(plain.fit.coefficients[:, 0], nan_to_null=True),
+            untreated_mean=pl.Series(plain.fit.intercepts, nan_to_null=True),
         )
         for one in controlled
     )
     record = BalanceRecord(
         formula=formula,
         settings=settings,
-        recentred=isinstance(controlled[0].fit, RecentredContrasts),
+        recentred=scored.recentred,
         differences=terms,
-        tests=pl.concat(_test_row(scored, one) for one in controlled),
+        tests=pl.concat(_test_row(one) for one in controlled),
         unadjusted=unadjusted,
-        unadjusted_p_value=_test_row(scored, plain)["p_value"].item(),
+        unadjusted_p_value=_test_row(plain)["p_value"].item(),
         notes=tuple(dict.fromkeys(scored.notes)),
     )
     return BalanceResult(record)
@@ -76,8 +77,8 @@ def run_balance(
 
 def _differences(scored: ContrastTable, covariates: Covariates) -> list[_Differences]:
     """The differences at each delta, and last those over all the rows with no control."""
-    samples: list[Sample] = [*scored.samples, NO_CONTROL]
-    fits = scored.fit(covariates.values, samples)
+    samples = [*scored.samples, scored.every_row]
+    fits = [scored.fit(covariates.values, len(covariates.names), sample) for sample in samples]
     if all(np.isnan(fit.estimates).all() for fit in fits[:-1]):
         raise EstimationError(
             f"{scored.z.name!r} has no variation among the kept rows that have these covariates. "
@@ -85,9 +86,8 @@ def _differences(scored: ContrastTable, covariates: Covariates) -> list[_Differe
         )
 
     def influence(part: ScoredRows) -> Floats:
-        values = covariates.values(part)
-        pairs = zip(fits, samples, strict=True)
-        return np.vstack([scored.influence(fit, values, part, sample) for fit, sample in pairs])
+        piece = scored.piece(covariates.values(part), part)
+        return np.vstack([fit.influence(piece) for fit in fits])
 
     shape = len(samples), len(covariates.names)
     covariances, clusters = scored.covariances(influence, *shape)
@@ -127,14 +127,14 @@ def _without_undefined(
 
 
 def _where(sample: Sample) -> str:
-    if sample is NO_CONTROL:
+    if sample.rule == EveryRow():
         return " for the unadjusted differences"
     return "" if sample.delta is None else f" at delta={sample.delta:g}"
 
 
-def _test_row(scored: ContrastTable, differences: _Differences) -> pl.DataFrame:
+def _test_row(differences: _Differences) -> pl.DataFrame:
     """A row of `glance()`."""
-    test, counts = differences.joint_test, scored.counts(differences.sample)
+    test, counts = differences.joint_test, differences.sample.counts
     return pl.select(
         delta=pl.lit(differences.sample.delta, pl.Float64),
         statistic=pl.lit(test.statistic, pl.Float64).fill_nan(None),

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from polarsqps.methods.qps import tables
 from polarsqps.methods.qps.balance.record import BalanceRecord
+from polarsqps.methods.qps.results import table_notes as tables
 from polarsqps.report.labels import Labels
 from polarsqps.report.tables import Cell, Column, EstimateCell, Panel, PublicationTable, Row
 from polarsqps.report.text import p_value

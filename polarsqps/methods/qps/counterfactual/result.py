@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from polarsqps.methods.qps.counterfactual.summary import summary
-from polarsqps.methods.qps.plots import plot_against_delta
+from polarsqps.methods.qps.results.delta_plot import plot_against_delta
 from polarsqps.report.labels import Labels
 from polarsqps.report.page import Page
 from polarsqps.report.result import Result

@@ -20,7 +20,7 @@ from polarsqps._utils.errors import DiagnosticWarning, EstimationError, warn
 from polarsqps.formula.terms import Term
 from polarsqps.methods.qps.contrast_table import ContrastTable, contrast_table
 from polarsqps.methods.qps.counterfactual.result import CounterfactualResult
-from polarsqps.methods.qps.recentred.contrasts import RecentredContrasts
+from polarsqps.methods.qps.fit.columns import ColumnEffects
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.simulation.answers import tally
 from polarsqps.simulation.inputs.options import read_options
@@ -106,12 +106,9 @@ class _Evaluation:
         missing = np.isnan(y + z + change)
         return np.where(missing, np.nan, y), np.where(missing, np.nan, change)
 
-    def _means(self, fits: list[Any]) -> _Means:
+    def _means(self, fits: list[ColumnEffects]) -> _Means:
         # The recentred estimator may choose a window inside the rows that its sample holds.
-        rules = [
-            fit.rule_of(0) if isinstance(fit, RecentredContrasts) else sample.rule
-            for fit, sample in zip(fits, self.scored.samples, strict=True)
-        ]
+        rules = [fit.rule_of(0) for fit in fits]
 
         def sums(part: ScoredRows) -> list[Any]:
             y, change = self._read(part)
@@ -129,15 +126,15 @@ class _Evaluation:
             extrapolated=np.array(outside) / (size or np.nan),
         )
 
-    def _variances(self, fits: list[Any], means: _Means) -> Floats:
+    def _variances(self, fits: list[ColumnEffects], means: _Means) -> Floats:
         """Those of the value and of the gain, for each delta in turn."""
         rows = max(means.rows, 1)
 
         def influence(part: ScoredRows) -> Floats:
             y, change = self._read(part)
             terms = []
-            for sample, fit in zip(self.scored.samples, fits, strict=True):
-                gain = means.change * self.scored.influence(fit, y[None], part, sample)[0]
+            for fit in fits:
+                gain = means.change * fit.influence(self.scored.piece(y[None], part))[0]
                 gain += np.nan_to_num(fit.estimates[0] * (change - means.change) / rows)
                 terms += [gain + np.nan_to_num((y - means.outcome) / rows), gain]
             return np.array(terms)
@@ -148,7 +145,9 @@ class _Evaluation:
     def tables(self) -> tuple[pl.DataFrame, pl.DataFrame]:
         """This outcome's rows of `tidy()` and of `glance()`."""
         scored = self.scored
-        fits = scored.fit(lambda part: self._read(part)[0][None], scored.samples)
+        fits = [
+            scored.fit(lambda part: self._read(part)[0][None], 1, one) for one in scored.samples
+        ]
         means = self._means(fits)
         effects = np.array([fit.estimates[0] for fit in fits])
         gains = effects * means.change

@@ -8,7 +8,7 @@ from linearmodels.iv import IV2SLS
 from polars.testing import assert_frame_equal
 
 import polarsqps as pq
-from polarsqps.methods.qps.iv.arms import pairs
+from polarsqps.methods.qps.estimators.arms import pairs
 
 a, b, e, arm = map(pl.col, ["a", "b", "e", "arm"])
 EFFECTS = {"approve": 0, "review": 1, "decline": 3}

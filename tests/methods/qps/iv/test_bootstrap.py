@@ -93,7 +93,9 @@ def test_dask_gives_the_same_fit_and_set(score, client, tmp_path, monkeypatch):
             table.iv(formula, cluster="k", small_sample=True, context={"pq": pq})
             for table in (frame.qps, pq.on_dask(client, path))
         )
-    assert_frame_equal(*(f.glance().drop("engine", "population") for f in (ours, theirs)))
+    assert_frame_equal(
+        *(f.glance().drop("engine", "cov_engine", "population") for f in (ours, theirs))
+    )
     sets = (fit.anderson_rubin(bootstrap=199).intervals for fit in (ours, theirs))
     np.testing.assert_allclose(*sets, rtol=1e-8)
 
@@ -134,7 +136,6 @@ def test_a_useless_instrument_gives_an_unbounded_set():
     [
         ({}, {}, "exactly one column"),
         ({"cluster": ["k", "z2"]}, {}, "exactly one column"),
-        ({"cluster": "a", "engine": "streaming"}, {}, "up to 200 clusters.*has 400"),
         ({"cluster": "k"}, {"bootstrap": True}, "bootstrap must be a whole number"),
         ({"cluster": "k"}, {"bootstrap": 10}, "too few draws"),
         ({"cluster": "k"}, {"seed": -1}, "seed must be"),

@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 from scipy import stats
 
 import polarsqps as pq
-from polarsqps.methods.qps.singletons import singletons
+from polarsqps.methods.qps.fit.singletons import singletons
 
 COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 COUNTS = ("nobs", "n_score_0", "n_score_1", "n_missing", "n_zero_weight", "n_singleton")

@@ -1,4 +1,4 @@
-"""The streaming engine against linearmodels, over many small parts."""
+"""The streaming engine against linearmodels, first stages included, over many small parts."""
 
 import tempfile
 
@@ -25,11 +25,15 @@ def small_parts(monkeypatch, tmp_path):
 def assert_same(frame, formula, **options):
     streamed = frame.lazy().qps.iv(formula, engine="streaming", **options)
     expected = frame.qps.iv(formula, engine="linearmodels", **options)
-    assert_frame_equal(*(fit.glance().drop("engine") for fit in (streamed, expected)), rel_tol=1e-8)
+    assert_frame_equal(
+        *(fit.glance().drop("engine", "cov_engine") for fit in (streamed, expected)), rel_tol=1e-8
+    )
     pairs = [(streamed, expected)]
     if isinstance(streamed, pq.IVResult) and expected.first_stage is not None:
         pairs.append((streamed.first_stage, expected.first_stage))
     for ours, theirs in pairs:
+        assert set(ours.glance()["engine"]) == {"streaming"}
+        assert set(theirs.glance()["engine"]) == {"linearmodels"}
         labels = ["outcome", "delta", "term"]
         assert ours.tidy().select(labels).equals(theirs.tidy().select(labels))
         for name in ("estimate", "std_error"):
@@ -105,9 +109,9 @@ def test_auto_streams_large_samples_unless_it_cannot(study, monkeypatch):
         return study.qps.iv(formula, **options).glance()["engine"].item()
 
     assert engine() == "linearmodels"
-    monkeypatch.setattr("polarsqps.methods.qps.settings.MOST_IN_MEMORY", 100)
+    monkeypatch.setattr("polarsqps.methods.qps.fit.rows.MOST_FOR_LINEARMODELS", 100)
     assert engine() == "streaming"
-    assert engine(absorb="firm") == engine("y ~ I(x - x.mean()) + z | p") == "linearmodels"
+    assert engine(absorb="firm") == engine("y ~ I(x - x.mean()) + z | p") == "polarsqps"
     fit = study.qps.iv("y ~ [d ~ z] | p")
     assert "streaming engine" in str(fit)
     with pytest.raises(pq.EngineError, match='engine="linearmodels"'):

@@ -7,7 +7,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polarsqps as pq
-from polarsqps.methods.qps.recentred import estimate, sample
+from polarsqps.methods.qps.estimators.recentred import estimator as estimate
+from polarsqps.methods.qps.inputs import sample
 from polarsqps.sources import spill, table
 from polarsqps.sources.dask import table as dask_table
 
@@ -66,7 +67,7 @@ def test_the_same_answer(name, route, tmp_path, monkeypatch, request):
         assert_frame_equal(getattr(found, method)(), getattr(expected, method)(), rel_tol=1e-7)
     assert_frame_equal(found.first_stage.tidy(), expected.first_stage.tidy(), rel_tol=1e-7)
     assert_frame_equal(*(one.glance().drop("engine", "population") for one in (found, expected)))
-    assert (found.glance()["engine"].item() == "streaming") == (route in ("streaming", "dask"))
+    assert (found.glance()["engine"].item() == "streaming") == (route == "streaming")
 
 
 @pytest.mark.parametrize("delta", ["", ", delta=0.4"])

@@ -14,8 +14,8 @@ from xgboost import XGBClassifier
 
 import polarsqps as pq
 from polarsqps._utils.progress import Progress
-from polarsqps.methods.qps.recentred.ball_windows import least_noisy_combination
-from polarsqps.methods.qps.recentred.setup import set_up
+from polarsqps.methods.qps.estimators.balls.windows import least_noisy_combination
+from polarsqps.methods.qps.estimators.setup import set_up
 from polarsqps.methods.qps.settings import read_settings
 from polarsqps.methods.qps.specify import specify
 from polarsqps.sources.polars import PolarsTable

@@ -1,0 +1,1 @@
+"""The estimators. Each says how rows are scored, and gives instruments, weights and controls."""

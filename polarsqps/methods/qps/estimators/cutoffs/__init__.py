@@ -1,0 +1,1 @@
+"""The boundary along one running variable, by local quadratic regression at each cutoff."""

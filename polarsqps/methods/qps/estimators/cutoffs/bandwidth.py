@@ -1,0 +1,212 @@
+"""The boundary for one moving input, with the bandwidth that `pretests` chooses."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from polarsqps._utils.arrays import Floats, Indices
+from polarsqps._utils.errors import EstimationError
+from polarsqps.methods.qps.estimators.cutoffs.sorting import density_jump_at_cutoffs
+from polarsqps.methods.qps.estimators.cutoffs.windows import (
+    AT_ATOM,
+    CUTOFF,
+    DISTANCE,
+    JUMP,
+    REACH,
+    CutoffWindow,
+)
+from polarsqps.methods.qps.estimators.recentred.boundary import (
+    Boundary,
+    Choice,
+    Rung,
+    WindowFitter,
+    curvature_warning,
+)
+from polarsqps.methods.qps.fit.regression import Regression
+from polarsqps.methods.qps.fit.study import InstrumentedRows
+from polarsqps.methods.qps.inputs import input_text
+from polarsqps.sources.passes import Passes
+from polarsqps.sources.request import ScoredRows
+from polarsqps.sources.scorers import ScoreSets
+from polarsqps.stats.covariance.sandwich import Summands, covariance_of_sums
+from polarsqps.stats.local.bandwidths import pretests
+from polarsqps.stats.local.bandwidths.pretests import LEAST_VALUES, NearRows, WindowFit
+from polarsqps.stats.regression.least_squares import TwoStageFit
+
+# The share of the bandwidth that may be empty beside the cutoff, beyond a lattice's own step.
+MOST_EMPTY = 0.15
+MOST_CUTOFFS = 10
+
+
+@dataclass(frozen=True)
+class CutoffFacts:
+    """What the sample shows of the cutoffs and of the rows' distances from them."""
+
+    running: str
+    dtype: pl.DataType  # of the running variable
+    scale: float  # the unit of delta
+    top: float  # the widest bandwidth that may be chosen
+    widest: float  # rows beyond it are not kept
+    step: float  # the usual gap between neighbouring distances
+    reach: float  # that of a typical row's cutoff
+    cutoffs: Floats
+    cutoff_range: tuple[float, float]
+    atom_at_cutoff: bool
+
+    @classmethod
+    def of(
+        cls,
+        scores: ScoreSets,
+        *,
+        running: str,
+        dtype: pl.DataType,
+        scale: float,
+        deltas: Sequence[float],
+        rows_per_sampled: float,
+    ) -> CutoffFacts | None:
+        """Read the facts from a sample's scores. Return None if no row's line has a cutoff."""
+        has_cutoff = np.isfinite(scores[DISTANCE])
+        usable = has_cutoff & (scores[AT_ATOM] == 0)
+        if not usable.any():
+            return None
+        distances, sides = scores[DISTANCE][usable], np.sign(scores[JUMP][usable])
+        top, step = pretests.top_bandwidth(distances, sides, rows_per_sampled, unit=scale)
+        cutoffs = np.unique(scores[CUTOFF][usable])
+        atoms = scores[DISTANCE][has_cutoff & ~usable]
+        return cls(
+            running=running,
+            dtype=dtype,
+            scale=scale,
+            top=top,
+            widest=max(deltas) * scale if deltas else top * pretests.PILOT_RATIO,
+            step=step,
+            reach=float(np.quantile(scores[REACH][usable], 0.5, method="lower")),
+            cutoffs=cutoffs if len(cutoffs) <= MOST_CUTOFFS else np.empty(0),
+            cutoff_range=(cutoffs[0], cutoffs[-1]),
+            atom_at_cutoff=bool((atoms <= max(1.01 * step, top / 100)).any()),
+        )
+
+    def window(self, bandwidth: float, rows: int) -> CutoffWindow:
+        return CutoffWindow(
+            delta=bandwidth / self.scale,
+            rows=rows,
+            running=self.running,
+            bandwidth=bandwidth,
+            cutoffs=self.cutoffs,
+            cutoff_range=self.cutoff_range,
+        )
+
+
+@dataclass(frozen=True)
+class CutoffBoundary(Boundary):
+    facts: CutoffFacts
+    near: Passes[ScoredRows]
+    delta: float | None
+
+    def choose(self, fit_in: WindowFitter) -> Choice:
+        facts = self.facts
+        widest = facts.widest if self.delta is None else self.delta * facts.scale
+        window = facts.window(widest, rows=0)
+        rows = self.near.total(lambda part: int(np.count_nonzero(window.keeps(part.scores))))
+        linear = replace(window, rows=rows, order=1)
+        self._require_values(linear)
+        pilot = fit_in(linear)
+        sums = pilot.passes.total(partial(_bin_sums, pilot.solution, widest))
+        fits = pretests.fit_ladder(sums, widest, only_widest=self.delta is not None)
+        candidates = pretests.candidates(fits)
+        inflation = _design_effect(pilot, candidates[0])
+        chosen, biased = pretests.walk_up(fits, math.sqrt(inflation))
+        window = facts.window(chosen.bandwidth, chosen.rows)
+        ladder = []
+        for fit in candidates:
+            jump, first_stage = fit.shift()
+            if first_stage:
+                estimate = pilot.effect + jump / first_stage
+                variance = inflation * fit.variance / first_stage**2
+                ladder.append(Rung(fit.bandwidth / facts.scale, estimate, variance))
+        warnings = self._warnings(chosen)
+        if biased and self.delta is None:
+            warnings.append(curvature_warning(pilot.outline.outcome.names[0]))
+        return Choice(window, fit_in(window), ladder, warnings)
+
+    def _require_values(self, window: CutoffWindow) -> None:
+        """A quadratic on each side needs three values there."""
+        occupied = self.near.total(partial(_occupied_bins, window))
+        values = np.count_nonzero(occupied, axis=1).min()
+        if values < LEAST_VALUES - 1 and occupied.sum(axis=1).min() > values:
+            raise EstimationError(
+                f"Input {self.facts.running!r} has too few values to tell a jump from a slope: "
+                f"{values} on one side of the cutoff, where 3 are needed. Use a finer measure of "
+                "it, or a wider delta if you gave one."
+            )
+
+    def _warnings(self, chosen: WindowFit) -> list[str]:
+        name, warnings = self.facts.running, []
+        if chosen.values < LEAST_VALUES:
+            warnings.append(
+                f"Input {name!r} has only {chosen.values} values on one side of the cutoff, too "
+                "few to check that the jump is not a bend. Use a finer measure of it if you can."
+            )
+        empty = max(chosen.below.nearest, chosen.above.nearest)
+        if empty > MOST_EMPTY * chosen.bandwidth + self.facts.step:
+            gap = input_text.width(empty, self.facts.dtype, ".3g")
+            warnings.append(
+                f"Too few rows lie near the boundary: on one side, no value of {name!r} is within "
+                f"{gap} of the cutoff. The estimate extrapolates across that gap."
+            )
+        if self.facts.atom_at_cutoff:
+            warnings.append(
+                f"Many rows have one value of {name!r} at the cutoff. They are left out, as an "
+                "atom. If people chose that value, their neighbours may be selected too."
+            )
+        return warnings
+
+    def manipulation(self, cluster: Sequence[str]) -> float | None:
+        facts = self.facts
+        bandwidth = min(facts.top, facts.widest, facts.reach)
+        return density_jump_at_cutoffs(self.near, bandwidth, facts.step)
+
+
+def _occupied_bins(window: CutoffWindow, part: ScoredRows) -> Indices:
+    inside = window.keeps(part.scores)
+    distances, above = part.scores[DISTANCE][inside], part.scores[JUMP][inside] > 0
+    return pretests.bin_counts(distances, above, window.bandwidth)
+
+
+def _near_rows(pilot: TwoStageFit, found: InstrumentedRows) -> NearRows:
+    scores, given = found.rows.source.scores, found.rows.design.weights
+    size = np.abs(scores[JUMP])
+    return NearRows(
+        distances=scores[DISTANCE],
+        above=scores[JUMP] > 0,
+        weights=size if given is None else size * given,
+        residuals=pilot.main_residuals(found.design),
+        treatment=found.design.endogenous.values[:, 0],
+    )
+
+
+def _bin_sums(pilot: TwoStageFit, bandwidth: float, found: InstrumentedRows) -> Floats:
+    return pretests.bin_sums(_near_rows(pilot, found), bandwidth)
+
+
+def _design_effect(pilot: Regression, fit: WindowFit) -> float:
+    """The factor by which clustering raises the variance of the jump in one window."""
+    ways = len(pilot.settings.cluster)
+    if not ways:
+        return 1.0
+    terms = pilot.passes.then(partial(_jump_terms, pilot.solution, fit))
+    (clustered,), _ = covariance_of_sums(
+        terms.map, lambda some: some, sums=1, ways=ways, spill_rows=pilot.outline.rows
+    )
+    unclustered = terms.total(lambda some: np.square(some.values).sum())
+    return max(1.0, float(clustered.item() / unclustered)) if unclustered else 1.0
+
+
+def _jump_terms(pilot: TwoStageFit, fit: WindowFit, found: InstrumentedRows) -> list[Summands]:
+    return [Summands(fit.influence(_near_rows(pilot, found))[None], found.rows.clusters)]

@@ -1,0 +1,139 @@
+"""What the estimator needs of a boundary, whether one input moves or several do."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from polarsqps._utils.arrays import Indices
+from polarsqps._utils.progress import Progress
+from polarsqps.methods.qps.arm_pair import ArmPair
+from polarsqps.methods.qps.estimators.recentred.answer_sets import answer_sets, pair_sets
+from polarsqps.methods.qps.estimators.recentred.window import Candidates, Window
+from polarsqps.methods.qps.fit.regression import Regression
+from polarsqps.methods.qps.inputs.controls import InputControls
+from polarsqps.models.plan import Plan
+from polarsqps.simulation.inputs.input_stats import InputStats
+from polarsqps.simulation.simulator import Simulator
+from polarsqps.sources.passes import Passes
+from polarsqps.sources.request import ScoredRows
+from polarsqps.sources.scorers import Scorer, ScoreSets
+
+# A window is too wide once its estimates of orders 1 and 2 differ by so many standard errors.
+MOST_DISAGREEMENT = 4.0
+
+
+# Fits one outcome with the instrument of a window.
+WindowFitter = Callable[[Window], Regression]
+
+
+class Rung(NamedTuple):
+    """The boundary's estimate of the first treatment's effect, in one of the windows tried."""
+
+    delta: float
+    estimate: float
+    variance: float
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The fit in the window that was chosen, and the estimates along the ladder of windows."""
+
+    window: Window
+    fit: Regression
+    ladder: Sequence[Rung] = ()
+    warnings: Sequence[str] = ()
+
+
+class Boundary(ABC):
+    """A boundary and its scored rows, for one delta or for none."""
+
+    @abstractmethod
+    def choose(self, fit_in: WindowFitter) -> Choice:
+        """Fit an outcome in the given window, or in the widest that shows no sign of bias."""
+
+    @abstractmethod
+    def manipulation(self, cluster: Sequence[str]) -> float | None:
+        """A standard normal statistic for a jump in the density, or None if it cannot be tested.
+
+        It is positive if the rows are denser on the recommended side.
+        """
+
+
+class AnswerScorer(Scorer):
+    """Gives the model's answer at each row, which is all that a trial needs.
+
+    A subclass adds the scores from which a boundary's instrument is made.
+    """
+
+    draws: int | None = None
+    # Whether two arms that are in reach of each other may yet have a third arm between them.
+    reaches_across = True
+    # Its sets of scores but the own answers, and those that are zero away from the boundary. The
+    # second have a part for each arm, if there are arms.
+    score_sets: tuple[str, ...] = ()
+    nearness_sets: tuple[str, ...] = ()
+
+    def __init__(self, plan: Plan, stats: InputStats, simulator: Simulator) -> None:
+        self._plan, self._stats, self.simulator = plan, stats, simulator
+        self.columns = plan.columns
+        self.first_batch = 1 << 14
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        """It holds locks and compiled tables, so each worker builds its own."""
+        return self._plan.ready(self._stats)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "simulator"}
+
+    def scores(self, batch: pl.DataFrame, positions: Indices, progress: Progress) -> ScoreSets:
+        answers = self.simulator.own_answers(batch)
+        progress.advance(batch.height)
+        return answer_sets(answers, self._plan.options.response)
+
+    def pair_scores(self) -> Callable[[ArmPair, ScoreSets], ScoreSets]:
+        """Makes the scores of the yes/no model that chooses between two arms. It can be pickled."""
+        return partial(pair_sets, self.score_sets, self.nearness_sets)
+
+    def progress(self, rows: int | None = None) -> Progress:
+        return Progress(self._stats.rows, self._plan.options.progress)
+
+    def progress_per_row(self) -> int:
+        return 1
+
+    def check(self, rows: pl.DataFrame) -> None:
+        self.simulator.check_ids(rows)
+
+    def boundaries(
+        self, near: Passes[ScoredRows], pair: ArmPair | None
+    ) -> Sequence[Boundary | None]:
+        """The boundary for each delta, or for none, from the rows that `Candidates` keeps."""
+        return [None] * max(1, len(self._plan.options.deltas))
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What is settled from a sample of the rows, before the table is scored."""
+
+    scorer: AnswerScorer
+    controls: InputControls
+    fixed: Mapping[str, str]  # the inputs that do not move, each with the reason
+    warnings: tuple[str, ...]
+
+    @property
+    def rule(self) -> Candidates:
+        return Candidates(self.scorer.nearness_sets)
+
+
+def curvature_warning(outcome: str) -> str:
+    return (
+        f"Even in the narrowest window that the rows allow, {outcome!r} bends too sharply near the "
+        "boundary for the bias correction to be trusted. Look at plot(), and report the interval "
+        "with that caveat."
+    )

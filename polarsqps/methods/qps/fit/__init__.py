@@ -1,0 +1,1 @@
+"""The one path from a table's kept rows to a solved regression and its record."""

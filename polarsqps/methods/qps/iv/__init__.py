@@ -1,1 +1,0 @@
-"""Two-stage least squares with the score as a control."""

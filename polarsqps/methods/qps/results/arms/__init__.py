@@ -1,0 +1,1 @@
+"""The result of `iv` for a model with several arms."""

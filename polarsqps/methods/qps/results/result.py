@@ -1,0 +1,368 @@
+"""The results of `iv`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+import polars as pl
+
+from polarsqps._utils import checks
+from polarsqps._utils.arrays import Floats
+from polarsqps._utils.errors import DiagnosticWarning, EngineError, EstimationError, warn
+from polarsqps.methods.qps.fit.linearmodels_fit import fit_as_written, has_covariance
+from polarsqps.methods.qps.fit.record import FitRecord, Recentring
+from polarsqps.methods.qps.results import plots, summary
+from polarsqps.methods.qps.results.anderson_rubin import anderson_rubin
+from polarsqps.methods.qps.results.confidence_set import ConfidenceSet
+from polarsqps.methods.qps.results.glance import glance_row
+from polarsqps.methods.qps.results.tables import publication_table
+from polarsqps.report.labels import Labels
+from polarsqps.report.page import Page
+from polarsqps.report.result import Tabulated
+from polarsqps.report.tables import PublicationTable
+
+
+class IVResult(Tabulated):
+    """One fit of `iv`: the effect of a treatment on one outcome, at one delta.
+
+    `frame.qps.iv(...)` makes this result; its constructor is not public. Print it for a summary, or
+    read its numbers from `tidy()` and `glance()`.
+
+    Example:
+        The grant in this simulated study has a true effect of 2.
+
+        >>> study = pq.datasets.eligibility(20_000)
+        >>> fit = study.frame.qps.iv("y ~ [d ~ z] | qps(study.model, delta=0.1)")
+        >>> effect = fit.tidy().filter(term="d").row(0, named=True)
+        >>> [round(effect[key], 1) for key in ("estimate", "conf_low", "conf_high")]
+        [2.1, 1.8, 2.5]
+        >>> fit.glance()["n_total"].item(), fit.nobs
+        (20000, 1936)
+        >>> round(fit.first_stage.tidy().filter(term="z")["estimate"].item(), 1)
+        0.8
+
+    References:
+        Narita and Yata (2021).
+    """
+
+    def __init__(self, record: FitRecord) -> None:
+        self._record = record
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows that the fit used."""
+        return self._record.counts.used
+
+    def vcov(self) -> Floats:
+        """Return the covariance matrix of the estimates.
+
+        Returns:
+            A square NumPy array, with the terms in the order of `tidy()`.
+        """
+        return self._record.estimates.covariance.copy()
+
+    def tidy(self) -> pl.DataFrame:
+        """Return the estimate of each term, with its standard error and interval.
+
+        The effect is in the row whose `term` is the treatment. The other rows are controls. In a
+        recentred fit, the estimates are corrected for bias.
+
+        Returns:
+            A row for each term, with the columns `outcome`, `delta`, `term`, `estimate`,
+            `std_error`, `statistic`, `p_value`, `conf_low` and `conf_high`. The statistic is z, or
+            t if the fit was made with `small_sample=True`.
+        """
+        return self._record.tidy()
+
+    def glance(self) -> pl.DataFrame:
+        """Return how the fit was made, its diagnostics, and what became of the table's rows.
+
+        Returns:
+            One row, in which a column that does not apply is null.
+
+            - The fit: `outcome`, `delta`, `method` ("2SLS" or "OLS"), `cov`, `n_clusters`, `level`,
+              `small_sample` and the degrees of freedom `df`. `engine` says what computed
+              the coefficients: "linearmodels", or this package's solver, which is "streaming" in
+              passes and "polarsqps" in memory. `cov_engine` says whether "linearmodels" or
+              "polarsqps" computed the covariance. `comparison` names a fit that `compare=True`
+              added, `problem` says why there is no estimate, and `dropped` lists the terms that
+              were left out as collinear or empty.
+            - The rows: `n_total` is the sum of `nobs`, `n_score_0`, `n_score_1`, `n_missing`,
+              `n_zero_weight` and `n_singleton`. Those used are split into `n_recommended` and
+              `n_not_recommended`. In a recentred fit, `n_score_0` and `n_score_1` count the rows
+              outside the window.
+            - The score: `draws`, `seed`, whether there were `enough_draws`, the inputs that were
+              `moved` and those that were held `fixed`, and their means in `population`.
+            - The instruments: `first_stage_f` and `conditional_f`, which are infinite in a sharp
+              design, and `hansen_j`, `hansen_df` and `hansen_p_value`.
+            - The replay: `replay_mismatch` is the share of the model's certain decisions that
+              differ from the logged ones, and `replay_p_value` tests its other probabilities.
+            - Only in a recentred fit: `estimator` and `manipulation_p_value`.
+        """
+        return glance_row(self._record)
+
+    def population(self) -> pl.DataFrame:
+        """Describe the people to whom the estimate applies, by the means of the model's inputs.
+
+        The estimate is a weighted average of effects, and this gives each numeric input's mean
+        under the same weights. It warns if a mean is too noisy to read.
+
+        Returns:
+            A row for each `input`, with its `weighted_mean`, its `table_mean` over the whole table,
+            the `std_error` of the weighted mean, and whether that mean is `too_noisy` to read.
+
+        References:
+            Narita and Yata (2021), Theorem 1.
+        """
+        table = self._record.diagnostics.population.clone()
+        if noisy := table.filter("too_noisy").drop_nulls("weighted_mean")["input"].to_list():
+            warn(
+                f"The weighted mean of {checks.listed(noisy)} is too noisy to read: its standard "
+                "error is over half of the input's standard deviation. It needs a stronger first "
+                "stage or more rows. Describe the kept rows instead.",
+                DiagnosticWarning,
+            )
+        return table
+
+    def parts(self) -> pl.DataFrame:
+        """Return the separate effects in the algorithm's trial and at its boundary.
+
+        The trial is the rows that the algorithm randomises, and the boundary is where its answer
+        jumps. The estimate of a recentred fit pools the two. No other fit has parts.
+
+        Returns:
+            A row for each treatment in each part that the algorithm has. The columns are `part`
+            ("trial" or "boundary"), those of `tidy()`, and the part's number of rows, `nobs`.
+        """
+        record = self._record
+        if (parts := self._recentring("parts").parts) is None:
+            raise EstimationError(record.problem or "A first stage has no parts. Fit it itself.")
+        return parts.select("part", *record.labels(), pl.exclude("part"))
+
+    def manipulation(self) -> pl.DataFrame:
+        """Test whether the density of the rows jumps at the boundary, as it does if people sort.
+
+        Only a recentred fit has this test.
+
+        Returns:
+            One row, with `statistic` and `p_value`. The statistic is standard normal if there is no
+            sorting, and positive if the rows are denser on the recommended side. Both are null if
+            there is no boundary, or if too few rows or values lie beside it.
+
+        References:
+            McCrary (2008).
+        """
+        found = self._recentring("manipulation")
+        columns = {"statistic": [found.manipulation], "p_value": [found.manipulation_p_value]}
+        return pl.DataFrame(columns, dict.fromkeys(columns, pl.Float64))
+
+    def _recentring(self, method: str) -> Recentring:
+        if self._record.recentring is None:
+            raise EstimationError(
+                f"{method}() belongs to the recentred estimator. Leave delta out of qps(...), or "
+                'pass estimator="recentred".'
+            )
+        return self._record.recentring
+
+    def anderson_rubin(
+        self, level: float | None = None, *, bootstrap: int | None = None, seed: int = 0
+    ) -> ConfidenceSet:
+        """Return a confidence set for the effect that stays valid however weak the instruments are.
+
+        The fit must be 2SLS with exactly one treatment.
+
+        Args:
+            level: The confidence level. By default it is that of the fit.
+            bootstrap: The number of draws of the wild cluster bootstrap, such as 9999, which is
+                more reliable when there are few clusters. The fit must then be clustered by one
+                column. By default there is no bootstrap.
+            seed: The seed of the bootstrap's draws.
+
+        Returns:
+            The `ConfidenceSet` of the effects that the Anderson-Rubin test does not reject.
+
+        Example:
+            >>> study = pq.datasets.eligibility(20_000)
+            >>> fit = study.frame.qps.iv("y ~ [d ~ z] | qps(study.model, delta=0.1)")
+            >>> [round(end, 1) for end in fit.anderson_rubin(level=0.9).intervals[0]]
+            [1.8, 2.4]
+
+        References:
+            Anderson and Rubin (1949). The bootstrap follows Cameron, Gelbach and Miller (2008).
+        """
+        return anderson_rubin(self._record, level, bootstrap, seed)
+
+    def plot(
+        self,
+        kind: str = "effect",
+        *,
+        inputs: Sequence[str] | None = None,
+        ax: Any = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> Any:
+        """Draw the effect, or the rows behind it.
+
+        This needs the `plots` extra.
+
+        Args:
+            kind: What to draw. "effect" is the estimate with its interval or, if delta was chosen
+                from the data, the boundary's estimate at each delta that was tried. "score" is a
+                histogram of the quasi propensity score on each side of the recommendation.
+                "outcome" and "first_stage" are the means of the outcome and of the treatment in 20
+                bins of that score. "inputs" is a scatter of the rows used, over two inputs.
+            inputs: The two numeric inputs for the "inputs" plot. By default they are the first two.
+            ax: The matplotlib axes to draw on. By default there is a new figure.
+            labels: The words to show in place of the names of the outcome, the treatment and the
+                inputs, as in `{"d": "Took the grant"}`.
+
+        Returns:
+            The matplotlib axes.
+
+        Example:
+            >>> study = pq.datasets.eligibility(20_000)
+            >>> fit = study.frame.qps.iv("y ~ [d ~ z] | qps(study.model, delta=0.1)")
+            >>> fit.plot("inputs", labels={"income": "Family income"}).get_xlabel()
+            'Family income'
+        """
+        return plots.plot_fit(self._record, kind, inputs, Labels(labels), ax)
+
+    def _page(self) -> Page:
+        return summary.summary(self._record)
+
+    def _publication_table(self, labels: Labels) -> PublicationTable:
+        return publication_table([self._record], labels)
+
+    @cached_property
+    def first_stage(self) -> IVResult | IVResults | None:
+        """The regression of the treatment on the instruments and controls, as a result of its own.
+
+        It is an `IVResult` for one treatment, an `IVResults` for several, and None if this fit is
+        itself OLS.
+        """
+        stages = [IVResult(stage) for stage in self._record.first_stages]
+        return IVResults(stages) if len(stages) > 1 else next(iter(stages), None)
+
+    @cached_property
+    def linearmodels(self) -> Any:
+        """The same fit as a result of the linearmodels package.
+
+        Absorbed fixed effects, and the controls that the recentred estimator adds, have already
+        been taken out of its columns. Where this fit's covariance was corrected for leverage or for
+        a small sample, or was repaired, linearmodels works out its errors and tests from that
+        covariance. Its p-values and intervals always use the normal distribution. A fit that the
+        streaming engine made has no such result.
+        """
+        record = self._record
+        if record.problem is not None:
+            raise EstimationError(record.problem)
+        if record.settings.engine == "streaming":
+            raise EngineError(
+                "The streaming engine made this fit, so there is no linearmodels result. "
+                'Pass engine="linearmodels" to get one.'
+            )
+        advice = "Centre and scale very large columns; tidy() is accurate either way."
+        is_theirs = has_covariance(record.estimates, record.design)
+        given = None if is_theirs and not record.settings.small_sample else self.vcov()
+        try:
+            result = fit_as_written(record.design, record.settings.cov, given)
+        except EstimationError:
+            raise
+        except ValueError as error:
+            raise EstimationError(
+                f"linearmodels cannot fit these columns: {error}. {advice}"
+            ) from error
+        ours = record.estimates.values
+        tolerance = 1e-6 * (np.abs(ours) + np.sqrt(np.abs(np.diag(self.vcov())))) + 1e-12
+        if (np.abs(result.params.to_numpy() - ours) > tolerance).any():
+            warn(f"linearmodels loses precision on these columns as they are. {advice}")
+        return result
+
+
+class IVResults(Tabulated, Sequence[IVResult]):
+    """Several fits of `iv`, ordered by outcome and then by delta.
+
+    `frame.qps.iv(...)` makes this result when it is given several outcomes, a list of deltas or
+    `compare=True`; its constructor is not public. It is a sequence: an index gives one `IVResult`,
+    and a slice gives another `IVResults`.
+
+    Example:
+        >>> study = pq.datasets.eligibility(20_000)
+        >>> fits = study.frame.qps.iv("y ~ [d ~ z] | qps(study.model, delta=[0.1, 0.2])")
+        >>> len(fits)
+        2
+        >>> fits.tidy().filter(term="d").select("delta", pl.col("estimate").round(1)).rows()
+        [(0.1, 2.1), (0.2, 2.0)]
+        >>> fits[0].nobs < fits[1].nobs
+        True
+
+    References:
+        Narita and Yata (2021), Table 4.
+    """
+
+    def __init__(self, fits: Iterable[IVResult]) -> None:
+        self._fits = tuple(fits)
+        self._records = [fit._record for fit in self._fits]
+
+    @overload
+    def __getitem__(self, index: int) -> IVResult: ...
+    @overload
+    def __getitem__(self, index: slice) -> IVResults: ...
+    def __getitem__(self, index: int | slice) -> IVResult | IVResults:
+        return IVResults(self._fits[index]) if isinstance(index, slice) else self._fits[index]
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def tidy(self) -> pl.DataFrame:
+        """Return the estimates of all the fits in one frame.
+
+        Returns:
+            A row for each fit and term, with the columns of `IVResult.tidy()`. If `compare=True`
+            added fits, a last column `comparison` names them, and is null for the others.
+        """
+        tables = [record.tidy() for record in self._records]
+        if any(record.comparison for record in self._records):
+            tables = [
+                table.with_columns(comparison=pl.lit(record.comparison, pl.String))
+                for table, record in zip(tables, self._records, strict=True)
+            ]
+        return pl.concat(tables or [pl.DataFrame()])
+
+    def glance(self) -> pl.DataFrame:
+        """Return the facts about all the fits in one frame.
+
+        Returns:
+            A row for each fit, with the columns of `IVResult.glance()`.
+        """
+        return pl.concat([fit.glance() for fit in self] or [pl.DataFrame()], how="diagonal")
+
+    def plot(self, *, ax: Any = None, labels: Mapping[str, str] | None = None) -> Any:
+        """Draw the effect and its interval at each delta.
+
+        With one outcome and one treatment, any comparison fits are drawn as level lines. This needs
+        the `plots` extra.
+
+        Args:
+            ax: The matplotlib axes to draw on. By default there is a new figure.
+            labels: The words to show in place of the names of outcomes and treatments, as in
+                `{"d": "Took the grant"}`.
+
+        Returns:
+            The matplotlib axes.
+
+        Example:
+            >>> study = pq.datasets.eligibility(20_000)
+            >>> fits = study.frame.qps.iv("y ~ [d ~ z] | qps(study.model, delta=[0.1, 0.2])")
+            >>> fits.plot(labels={"d": "the grant", "y": "earnings"}).get_ylabel()
+            'effect of the grant on earnings'
+        """
+        return plots.plot_effects(self._records, Labels(labels), ax)
+
+    def _page(self) -> Page:
+        return summary.summary_of_several(self._records)
+
+    def _publication_table(self, labels: Labels) -> PublicationTable:
+        return publication_table(self._records, labels)
