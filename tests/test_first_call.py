@@ -18,11 +18,13 @@ print(study.frame.qps.thresholds("y ~ x", study.schedule))
 print(pq.datasets.lee_liu().frame.qps.lee_bounds("y ~ d"))
 print(pq.datasets.feng().frame.qps.matching_points("y ~ [d ~ z] | x", at=0))
 """
-# numba takes this lock both to compile a function and to load it from the cache.
+# numba takes this lock to compile a function, to load one from the cache, and once as it starts.
 SCRIPT = f"""
+import numba
 from numba.core import event
 from polarsqps._utils.compiled import allowance
 
+numba.njit(lambda: None)
 with event.install_recorder("numba:compiler_lock") as small:
     exec({CALLS!r})
 allowance.nanoseconds = 0

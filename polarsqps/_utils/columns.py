@@ -8,6 +8,7 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import polars as pl
 
 from polarsqps._utils.arrays import Floats, Indices
@@ -75,12 +76,10 @@ def with_types(frame: pl.DataFrame, types: Mapping[str, pl.DataType]) -> pl.Data
 
 
 def to_pandas(column: pl.Series, levels: Sequence[Any] | None = None) -> Any:
-    """One column of a pandas frame, made without pyarrow. `levels` makes it categorical."""
-    import pandas as pd
-
+    """Return the values for a column of a pandas frame. `levels` makes them categorical."""
     if levels is not None:
         codes = column.cast(pl.String).replace_strict(levels, range(len(levels)), default=-1)
         return pd.Categorical.from_codes(codes.to_numpy().astype(np.int64), list(levels))
     if isinstance(column.dtype, pl.Datetime) and column.dtype.time_zone:
-        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(column.dtype.time_zone)
+        return column.to_pandas().array
     return column.to_numpy()

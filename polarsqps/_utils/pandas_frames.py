@@ -1,9 +1,10 @@
-"""Tell someone who has a pandas frame how to convert it. Nothing here imports pandas."""
+"""Tell someone who has a pandas frame how to convert it."""
 
 from __future__ import annotations
 
-import sys
 from typing import Any
+
+import pandas as pd
 
 REMEDY = "Convert a pandas frame first, as in pl.from_pandas(df).qps.iv(...)."
 
@@ -27,7 +28,6 @@ class _MissingNamespace:
 
 
 def explain_missing_namespace() -> None:
-    """Improve pandas' error for `df.qps`, if pandas has been imported."""
-    frame = getattr(sys.modules.get("pandas"), "DataFrame", None)
-    if frame is not None and not hasattr(frame, "qps"):
-        frame.qps = _MissingNamespace()
+    """Improve pandas' error for `df.qps`."""
+    if not hasattr(pd.DataFrame, "qps"):
+        pd.DataFrame.qps = _MissingNamespace()

@@ -7,6 +7,9 @@ import time
 import warnings
 from typing import Any
 
+with warnings.catch_warnings(action="ignore"):  # in a notebook without ipywidgets, text will do
+    from tqdm.auto import tqdm
+
 # Seconds before a run counts as long.
 PATIENCE = 1.0
 
@@ -33,8 +36,6 @@ class Progress:
         if self._bar is not None:
             self._bar.update(round(self._done) - self._bar.n)
         elif self._wanted and time.monotonic() >= self._due:
-            with warnings.catch_warnings(action="ignore"):  # without ipywidgets, text will do
-                from tqdm.auto import tqdm
             self._bar = tqdm(
                 total=self._total,
                 initial=round(self._done),

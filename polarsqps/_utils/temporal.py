@@ -80,7 +80,7 @@ def to_ticks(value: Any, dtype: pl.DataType) -> float | None:
 
 
 def kind(dtype: pl.DataType) -> str:
-    """What a message calls a value of this type."""
+    """Name a value of this type, for a message."""
     return "a duration" if dtype == pl.Duration else "a time" if dtype == pl.Time else "a date"
 
 

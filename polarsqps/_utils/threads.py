@@ -8,9 +8,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
 from typing import TypeVar
 
+import numba
 import polars as pl
-
-from polarsqps._utils.compiled import most_threads
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -18,7 +17,7 @@ R = TypeVar("R")
 
 def thread_count() -> int:
     """The lesser of POLARS_MAX_THREADS and NUMBA_NUM_THREADS, which default to the cores."""
-    return min(pl.thread_pool_size(), most_threads())
+    return min(pl.thread_pool_size(), numba.config.NUMBA_NUM_THREADS)
 
 
 def ahead(work: Callable[[T], R], tasks: Iterable[T], depth: int) -> Generator[R, None, None]:

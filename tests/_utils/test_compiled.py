@@ -13,6 +13,7 @@ from polars.testing import assert_frame_equal
 import polarsqps as pq
 from polarsqps._utils import compiled
 from polarsqps._utils.compiled import allowance, deferred_kernel, fma, kernel
+from polarsqps._utils.threads import thread_count
 from polarsqps.methods.lee_bounds.bounds.trimmed_means import _quantiles
 from polarsqps.simulation.draws import sampler
 
@@ -52,9 +53,20 @@ def test_a_kernel_is_pickled_by_its_name():
 
 
 def test_the_limit_on_threads_is_numbas(monkeypatch):
-    assert compiled.most_threads() == numba.config.NUMBA_NUM_THREADS
-    monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
-    assert compiled.most_threads() == 1
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 1)
+    assert thread_count() == 1
+
+
+@pytest.mark.parametrize("compile_", [compiled.routine, compiled.inline])
+def test_a_routine_counts_no_references_unless_numba_drops_that_option(monkeypatch, compile_):
+    """Only code that counts references can make an array."""
+    uncounted = compile_(lambda n: np.ones(n).sum())
+    with monkeypatch.context() as patch:
+        patch.setattr("numba.core.cpu.CPUTargetOptions", object)
+        counted = compile_(lambda n: np.ones(n).sum())
+    assert numba.njit(lambda: counted(3))() == uncounted(3) == 3
+    with pytest.raises(numba.TypingError, match="NRT"):
+        numba.njit(lambda: uncounted(3))()
 
 
 @pytest.mark.parametrize("nanoseconds", [np.inf, 3e6])

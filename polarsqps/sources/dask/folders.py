@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
+import pyarrow.dataset
 
 from polarsqps.sources import files, urls
 
@@ -95,8 +96,6 @@ class RemoteFolder(Folder):
 
     def scan(self, paths: list[str]) -> pl.LazyFrame:
         """Read through fsspec, since polars knows neither all its protocols nor its credentials."""
-        import pyarrow.dataset
-
         system = urls.locate(self.path)[0]
         system.invalidate_cache()
         inner = [urls.locate(path)[1] for path in paths]

@@ -19,7 +19,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 import polarsqps as pq
-from polarsqps._utils import compiled
 from polarsqps.models.adapters.sklearn import adapter as sklearn_adapter
 from polarsqps.models.adapters.sklearn import trees as sklearn_trees
 from polarsqps.simulation.trees import set_kernels
@@ -101,16 +100,6 @@ def test_kernels_that_do_not_compile(applicants, boosted, monkeypatch, path_of):
     monkeypatch.setattr(set_kernels, "_evaluate", numba.njit(lambda *given: numba.core.moved()))
     assert_frame_equal(scores(applicants, boosted), before)
     assert path_of(applicants, boosted) == PLAIN
-
-
-@pytest.mark.parametrize("compile_", [compiled.routine, compiled.inline])
-def test_numba_without_its_option_to_count_no_references(monkeypatch, compile_):
-    assert compile_(lambda x: x).dispatcher.targetoptions["_nrt"] is False
-    with monkeypatch.context() as patch:
-        patch.setattr(numba.core.cpu, "CPUTargetOptions", object)
-        doubled = compile_(lambda x: 2 * x).dispatcher
-    assert "_nrt" not in doubled.targetoptions
-    assert doubled(3) == 6
 
 
 @pytest.mark.parametrize(
