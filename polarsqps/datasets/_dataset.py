@@ -1,4 +1,4 @@
-"""What a generator returns."""
+"""The simulated study that each generator returns."""
 
 from __future__ import annotations
 

@@ -21,7 +21,7 @@ FOREST_DEPTH = 5
 
 
 class _MonteCarloDesign(NamedTuple):
-    """What the paper draws once, and holds fixed across samples."""
+    """The parameters that the paper draws once, and holds fixed across samples."""
 
     root: Floats  # V, where the inputs' covariance is V @ V
     baseline: Floats  # α0

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from polarsqps._utils import checks
-from polarsqps.formula.precision import InPolars, Rounded, common_type, is_narrow
+from polarsqps.formula.precision import InPolars, common_type, is_narrow, rounded_bounds
 
 _LOGIC = ast.BitAnd | ast.BitOr | ast.BitXor
 _ARITHMETIC = ast.Add | ast.Sub | ast.Mult | ast.Div | ast.FloorDiv | ast.Mod | ast.Pow
@@ -109,7 +110,7 @@ class Conditions(ast.NodeTransformer):
         dtype = self.precision(node.func.value if is_method or not node.args else node.args[0])
         if not is_narrow(dtype):
             return self.generic_visit(node)
-        compared, rounding = self._as_compared(), Rounded(dtype)
+        compared, rounding = self._as_compared(), partial(rounded_bounds, dtype)
         node.func = compared.visit(node.func)
         node.args = [compared._call(rounding, argument) for argument in node.args]
         for keyword in node.keywords:

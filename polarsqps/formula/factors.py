@@ -7,6 +7,7 @@ import builtins
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import polars as pl
@@ -16,7 +17,7 @@ from formulaic.transforms import TRANSFORMS
 from polarsqps._utils import checks
 from polarsqps._utils.errors import FormulaError
 from polarsqps.formula.conditions import Conditions
-from polarsqps.formula.precision import NarrowCategories, is_narrow
+from polarsqps.formula.precision import is_narrow, narrow_categories
 from polarsqps.formula.qps_term import unknown_name
 from polarsqps.formula.text import FormulaText
 
@@ -159,7 +160,8 @@ class Vocabulary(ast.NodeTransformer):
         if function is TRANSFORMS["C"] and isinstance(first, ast.Name):
             dtype = self._columns.get(self._text.names.get(first.id, first.id))
             if dtype is not None and is_narrow(dtype):
-                node.func = ast.Name(self._object(name, str(dtype), NarrowCategories(dtype)))
+                narrow = partial(narrow_categories, dtype)
+                node.func = ast.Name(self._object(name, str(dtype), narrow))
         return node
 
     def visit_Name(self, node: ast.Name, use: Use = "argument") -> ast.expr:

@@ -118,30 +118,22 @@ def _restored(column: pl.Series, dtype: pl.DataType | None) -> pl.Series:
     return stored if is_narrow(dtype) or stored.cast(pl.Float64).equals(column) else column
 
 
-@dataclass(frozen=True)
-class Rounded:
-    """Rounds the floats that a method such as `between` compares with a narrow column."""
-
-    dtype: pl.DataType
-
-    def __call__(self, value: Any) -> Any:
-        if isinstance(value, list | tuple | set):
-            return [self(item) for item in value]
-        return rounded(value, self.dtype).item() if type(value) is float else value
+def rounded_bounds(dtype: pl.DataType, value: Any) -> Any:
+    """Round the floats that a method such as `between` compares with a narrow column."""
+    if isinstance(value, list | tuple | set):
+        return [rounded_bounds(dtype, item) for item in value]
+    return rounded(value, dtype).item() if type(value) is float else value
 
 
-@dataclass(frozen=True)
-class NarrowCategories:
-    """C(...) for a narrow column, whose levels are named 2.3 rather than 2.299999952316284."""
-
-    dtype: pl.DataType
-
-    def __call__(self, data: Any, contrasts: Any = None, *, levels: Any = None, **more: Any) -> Any:
-        if data.dtype.kind == "f":
-            data = pd.Series(as_typed(data, self.dtype), index=data.index)
-        if isinstance(getattr(contrasts, "base", None), float | np.floating):
-            contrasts = copy.copy(contrasts)
-            contrasts.base = as_level(contrasts.base, self.dtype)
-        if levels is not None:
-            levels = [v if isinstance(v, int) else as_level(v, self.dtype) for v in levels]
-        return TRANSFORMS["C"](data, contrasts, levels=levels, **more)
+def narrow_categories(
+    dtype: pl.DataType, data: Any, contrasts: Any = None, *, levels: Any = None, **more: Any
+) -> Any:
+    """Apply C(...) to a narrow column, and name its levels 2.3 rather than 2.299999952316284."""
+    if data.dtype.kind == "f":
+        data = pd.Series(as_typed(data, dtype), index=data.index)
+    if isinstance(getattr(contrasts, "base", None), float | np.floating):
+        contrasts = copy.copy(contrasts)
+        contrasts.base = as_level(contrasts.base, dtype)
+    if levels is not None:
+        levels = [v if isinstance(v, int) else as_level(v, dtype) for v in levels]
+    return TRANSFORMS["C"](data, contrasts, levels=levels, **more)

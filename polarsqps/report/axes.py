@@ -1,4 +1,4 @@
-"""What every plot shares. Plots are drawn by matplotlib, an extra."""
+"""The axes, colours and marks that plots share. They are drawn by matplotlib, an extra."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What every estimator's result has in common."""
+"""The base classes of every estimator's result."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ NARROWEST_TEXT, WIDEST_TEXT = 2.5, 30
 
 
 class Result(ABC):
-    """What every result offers: a printed summary, and its numbers as two polars frames.
+    """The base of every result, with a printed summary and its numbers as two polars frames.
 
     `print(result)` shows the summary, and a notebook shows it as HTML. `tidy()` holds the
     estimates, and `glance()` holds the facts about each fit as a whole.

@@ -22,7 +22,7 @@ from polarsqps.simulation.simulator import Simulator
 
 
 class _Rows(Protocol):
-    """What is needed of a `Table`."""
+    """The methods of a `Table` that the search needs."""
 
     def input_stats(self, plan: Plan) -> InputStats: ...
 

@@ -120,20 +120,9 @@ class _Held:
     futures: list[Any]
 
     def map(self, work: Callable[[pl.DataFrame], R], thread_safe: bool = False) -> Iterator[R]:
-        task = partial(tasks.on_rows, work=work if thread_safe else _Alone(work))
+        task = partial(tasks.on_rows, work=work, thread_safe=thread_safe)
         with closing(run(self.client, task, self.futures)) as results:
             yield from results
-
-
-@dataclass(frozen=True)
-class _Alone:
-    """Work that may call a user's function, which one thread of a worker does at a time."""
-
-    work: Callable[[pl.DataFrame], Any]
-
-    def __call__(self, rows: pl.DataFrame) -> Any:
-        with tasks.FORMULA_LOCK:
-            return self.work(rows)
 
 
 def run(client: Any, work: Callable[[Any], R], items: Iterable[Any]) -> Generator[R, None, None]:

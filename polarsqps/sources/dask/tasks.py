@@ -1,4 +1,4 @@
-"""What runs on a Dask worker."""
+"""The tasks that run on a Dask worker."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import os
 import platform
 import threading
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, field
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
@@ -75,7 +75,7 @@ class _Job:
 
 
 _JOBS: dict[str, _Job] = {}
-FORMULA_LOCK = threading.Lock()
+_FORMULA_LOCK = threading.Lock()
 
 
 class Delivery(distributed.WorkerPlugin):
@@ -153,8 +153,10 @@ def select(span: Span, job: str, request: RowRequest, columns: Sequence[str]) ->
     return SelectedSpan(pl.concat(pieces), totals)
 
 
-def on_rows(selected: SelectedSpan, work: Any) -> Any:
-    return work(selected.rows)
+def on_rows(selected: SelectedSpan, work: Any, thread_safe: bool) -> Any:
+    """Work on the kept rows. Only one thread at a time may call a user's function."""
+    with nullcontext() if thread_safe else _FORMULA_LOCK:
+        return work(selected.rows)
 
 
 def totals_of(selected: SelectedSpan) -> ScanTotals:

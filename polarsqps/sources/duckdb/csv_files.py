@@ -30,7 +30,7 @@ _TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|totale|totaal)\s
 
 
 class _Counts(NamedTuple):
-    """What the cells of one column hold."""
+    """Counts of one column's cells, by the kind of value that they hold."""
 
     filled: int
     present: int  # neither empty nor a mark for a missing value

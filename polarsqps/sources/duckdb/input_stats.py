@@ -19,7 +19,7 @@ MOST_DISTINCT = 10_000
 
 
 class _Aggregates(NamedTuple):
-    """What is asked of DuckDB for one column: first as SQL, and then as its answers."""
+    """One column's aggregates: first as SQL, and then as DuckDB's answers."""
 
     has_gaps: Any
     distinct: Any = "NULL"  # an estimate, and only if the first rows left the question open

@@ -1,4 +1,4 @@
-"""From what a user calls a DuckDB table to a relation, without ever running a name as SQL."""
+"""Open the DuckDB table that a user names, without ever running the name as SQL."""
 
 from __future__ import annotations
 
@@ -75,22 +75,16 @@ def catalogue(connection: Any) -> list[CatalogueEntry]:
     ]
 
 
-class _Match(NamedTuple):
-    """What a user's name for a table or view refers to."""
-
-    quoted: str  # qualified as far as the user qualified it
-    is_table: bool  # False if the name might refer to a view
-
-
-def _look_up(connection: Any, name: str) -> _Match | None:
-    """Find a table or view by its name, which may be qualified. Return None if there is none."""
+def _look_up(connection: Any, name: str) -> Opened | None:
+    """Open a table or view by its name, which may be qualified. Return None if there is none."""
     entries = catalogue(connection)
     # The parts of a `TableName`: table, schema.table, database.table and database.schema.table.
     for parts in (slice(2, 3), slice(1, 3), slice(0, 3, 2), slice(0, 3)):
         found = [entry for entry in entries if ".".join(entry.name[parts]).lower() == name.lower()]
         if found:
             quoted = ".".join(map(quote, found[0].name[parts]))
-            return _Match(quoted, is_table=not any(entry.is_view for entry in found))
+            is_table = not any(entry.is_view for entry in found)
+            return Opened(connection.sql(f"SELECT * FROM {quoted}"), repeats_order=is_table)
     return None
 
 
@@ -105,7 +99,7 @@ def relation_of(connection: Any, source: Any) -> Opened:
         )
     text = os.fspath(source)
     if isinstance(source, str) and (found := _look_up(connection, text)):
-        return Opened(connection.sql(f"SELECT * FROM {found.quoted}"), found.is_table)
+        return found
     if isinstance(source, str) and _QUERY.match(text) and not os.path.exists(text):
         statements = connection.extract_statements(text)
         if [statement.type for statement in statements] != [duckdb.StatementType.SELECT]:

@@ -100,7 +100,7 @@ class DuckDBTable(Table):
         return moves(plan.input_stats([first])) or moves(self.input_stats(plan))
 
     def conventions(self, columns: Sequence[str], type_names: Sequence[str]) -> Conventions:
-        """What a SQL rule over these columns and named types needs to mean what it does here."""
+        """Return the settings that give a SQL rule over these columns and types its meaning."""
         types = {name: self._types.sql[name] for name in columns}
         for name in self._types.mixed.intersection(columns):
             raise ModelError(
@@ -119,7 +119,7 @@ class DuckDBTable(Table):
             )
 
     def own_answers(self, columns: Sequence[str], rule: str) -> tuple[pl.DataFrame, pl.Series]:
-        """These columns of some of the first rows, and DuckDB's value of the rule at each."""
+        """Read some of the first rows, and DuckDB's value of the rule at each."""
         # An error would end the user's transaction. The list tells a failure from a NULL answer.
         answer = f"TRY([({rule})]) AS {ANSWER}"
         with self.session.turn(), translated("evaluate the rule on the table", ModelError):
@@ -136,7 +136,7 @@ class DuckDBTable(Table):
         return self._stream(rows)
 
     def batches_with(self, columns: Sequence[str], more: str) -> Batches:
-        """These columns of every row, and one more that is given in SQL."""
+        """Yield the named columns of every row, and one more that is given in SQL."""
         return self._stream(lambda: self._project(columns, more))
 
     def _stream(self, relation: Callable[[], Any]) -> Batches:
