@@ -66,7 +66,13 @@ class _Kernel:
         if cost and allowance.nanoseconds > 0 and allowance.spend(cost(*args, **keywords)):
             with np.errstate(all="ignore"):
                 return self._stand_in(*args, **keywords)
-        return self.dispatcher(*args, **keywords)
+        try:
+            return self.dispatcher(*args, **keywords)
+        except (ImportError, AttributeError):
+            # A cache from another release may name a class that has moved, which numba unpickles
+            # before it sees that the cache is out of date. Recompiling empties the cache.
+            self.dispatcher.recompile()
+            return self.dispatcher(*args, **keywords)
 
     def __reduce__(self) -> str:
         return self._name

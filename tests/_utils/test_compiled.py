@@ -1,6 +1,9 @@
 """Kernels, their stand-ins, and the change from one to the other."""
 
 import pickle
+import sys
+from collections import namedtuple
+from types import ModuleType
 
 import numba
 import numpy as np
@@ -50,6 +53,22 @@ def test_a_kernel_takes_over_for_good_once_the_allowance_is_spent(monkeypatch):
 
 def test_a_kernel_is_pickled_by_its_name():
     assert pickle.loads(pickle.dumps(sampler.fill)) is sampler.fill
+
+
+def first_field(record):
+    return record.x
+
+
+def test_a_cache_that_names_a_moved_class_is_replaced(monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    for module in ("old_home", "new_home"):
+        with monkeypatch.context() as patch:
+            home = ModuleType(module)
+            home.Record = namedtuple("Record", "x", module=module)
+            patch.setitem(sys.modules, module, home)
+            assert kernel(first_field)(home.Record(3)) == 3
+    (index,) = tmp_path.rglob("*.nbi")
+    assert b"new_home" in index.read_bytes()
 
 
 def test_the_limit_on_threads_is_numbas(monkeypatch):
