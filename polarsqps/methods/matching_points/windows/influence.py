@@ -44,9 +44,10 @@ class Influence:
 
     def covariance(self) -> Floats:
         """The (k, k) covariance, with contributions summed within each cluster, or else row."""
-        units = np.concatenate([rows for rows, _ in self.pieces])
-        if self.clusters is not None:
-            units = self.clusters[units]
-        place_among_used = np.cumsum(np.bincount(units) > 0) - 1
-        sums = group_sums(place_among_used[units], np.hstack([terms.T for _, terms in self.pieces]))
+        rows = np.concatenate([rows for rows, _ in self.pieces])
+        units = self.clusters
+        if units is None:  # the rows that are used, numbered without gaps
+            units = np.cumsum(np.bincount(rows) > 0) - 1
+        by_estimate = zip(*(terms.T for _, terms in self.pieces), strict=True)
+        sums = group_sums(units[rows], map(np.concatenate, by_estimate))
         return sums @ sums.T
