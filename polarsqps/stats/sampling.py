@@ -56,6 +56,12 @@ def group_sums(groups: Indices, terms: Iterable[Floats], count: int = 0) -> Floa
     return np.array([np.bincount(groups, term, count) for term in terms], dtype=np.float64)
 
 
+def add_by_group(sums: Floats, groups: Indices, terms: Iterable[Floats]) -> None:
+    """Add more rows to the result of `group_sums`, in place."""
+    for total, term in zip(sums, terms, strict=True):
+        np.add.at(total, groups, term)
+
+
 def cluster_numbers(labels: pl.Series) -> Indices:
     """Number the clusters from 0, without gaps."""
     return labels.to_physical().rank("dense").to_numpy().astype(np.int64) - 1

@@ -10,7 +10,7 @@ from operator import add
 import numpy as np
 
 from polarsqps._utils.arrays import Floats, Indices
-from polarsqps.stats.sampling import group_sums
+from polarsqps.stats.sampling import add_by_group
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,14 @@ class Influence:
 
     def covariance(self) -> Floats:
         """The (k, k) covariance, with contributions summed within each cluster, or else row."""
-        rows = np.concatenate([rows for rows, _ in self.pieces])
-        units = self.clusters
-        if units is None:  # the rows that are used, numbered without gaps
-            units = np.cumsum(np.bincount(rows) > 0) - 1
-        by_estimate = zip(*(terms.T for _, terms in self.pieces), strict=True)
-        sums = group_sums(units[rows], map(np.concatenate, by_estimate))
+        pieces = self.pieces
+        if self.clusters is not None:
+            pieces = [(self.clusters[rows], terms) for rows, terms in pieces]
+        used = np.zeros(max(units.max(initial=0) for units, _ in pieces) + 1, dtype=bool)
+        for units, _ in pieces:
+            used[units] = True
+        position_among_used = np.cumsum(used) - 1
+        sums = np.zeros((pieces[0][1].shape[1], position_among_used[-1] + 1))
+        for units, terms in pieces:
+            add_by_group(sums, position_among_used[units], terms.T)
         return sums @ sums.T
