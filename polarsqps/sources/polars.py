@@ -14,6 +14,7 @@ from polarsqps.models.plan import Plan
 from polarsqps.simulation.inputs.input_stats import InputStats
 from polarsqps.simulation.inputs.options import SimulationOptions
 from polarsqps.sources import lazy_frames, table
+from polarsqps.sources.file_errors import raise_if_file_at_fault
 from polarsqps.sources.table import Batches, Table, with_scores
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
@@ -49,8 +50,6 @@ class PolarsTable(Table):
             yield
         except (OSError, pl.exceptions.PolarsError) as error:
             if isinstance(self._frame, pl.LazyFrame) and not isinstance(error, QPSError):
-                from polarsqps.sources.file_errors import raise_if_file_at_fault  # imports pyarrow
-
                 raise_if_file_at_fault(self._frame, error)
             raise
 
