@@ -151,28 +151,15 @@ def last_knot_at_or_below(knots: Floats, values: Floats) -> Indices:
     return found
 
 
-def _between_knots_in_numpy(
+@np.errstate(all="ignore")
+def _between_knots(
     values: Floats, knot: Indices, knots: Floats, firsts: Indices, ends: Indices
 ) -> Floats:
+    """Return the step at which each value lies on the line from its knot to the next."""
     following = np.minimum(knot + 1, len(knots) - 1)
     share = (values - knots[knot]) / np.maximum(knots[following] - knots[knot], 1e-300)
     share = np.where((share < 0) | (following == knot), 0.0, share)
     return np.asarray(np.floor(ends[knot] + share * (firsts[following] - ends[knot])))
-
-
-@deferred_kernel(lambda values, *others: 2e4 + 20 * len(values), _between_knots_in_numpy)
-def _between_knots(
-    values: Floats, knot: Indices, knots: Floats, firsts: Indices, ends: Indices
-) -> Floats:
-    """The step at which each value lies on the line from its knot to the next."""
-    steps = np.empty(len(values))
-    for row in range(len(values)):
-        here = knot[row]
-        following = min(here + 1, len(knots) - 1)
-        share = (values[row] - knots[here]) / max(knots[following] - knots[here], 1e-300)
-        share = 0.0 if share < 0 or following == here else share
-        steps[row] = np.floor(ends[here] + share * (firsts[following] - ends[here]))
-    return steps
 
 
 def _map_back_in_numpy(
