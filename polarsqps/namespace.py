@@ -5,7 +5,8 @@ from __future__ import annotations
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+from datetime import timedelta
+from typing import Any, Generic, Literal, TypeVar
 
 import polars as pl
 
@@ -28,10 +29,6 @@ from polarsqps.methods.thresholds.run import run_thresholds
 from polarsqps.simulation.inputs.options import read_options
 from polarsqps.sources.polars import PolarsTable, simulate
 from polarsqps.sources.table import Table
-
-if TYPE_CHECKING:
-    from datetime import timedelta
-
 
 Estimator = Literal["recentred", "narita_yata"] | None
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)

@@ -1,4 +1,4 @@
-"""The same jobs on tables that lie in DuckDB, or in files on a Dask cluster."""
+"""`simulate` and `iv` on tables that lie in DuckDB, or in files on a Dask cluster."""
 
 from __future__ import annotations
 

@@ -50,12 +50,6 @@ def evenly_spaced(frame: pl.DataFrame, most: int) -> pl.DataFrame:
     return frame[np.arange(0, frame.height, 1 + frame.height // most)]
 
 
-def empty_frame(schema: Mapping[str, pl.DataType]) -> pl.DataFrame:
-    """A frame with no rows. Renaming a column is far quicker than making one of the same type."""
-    columns = {dtype: pl.Series(dtype=dtype) for dtype in set(schema.values())}
-    return pl.DataFrame({name: columns[dtype] for name, dtype in schema.items()})
-
-
 def stretches(column: pl.Series, most: int) -> Iterator[tuple[int, int]]:
     """Cut a column's positions into ranges of at most so many rows, each a start and a stop.
 

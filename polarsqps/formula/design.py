@@ -46,20 +46,13 @@ class Designer:
         spec = self.spec
         return self._select(self.outcome, *spec.exogenous, *spec.endogenous, *spec.instruments)
 
-    @property
-    def expressions(self) -> list[str]:
-        return self.terms.expressions
-
-    @property
-    def columns(self) -> set[str]:
-        return set(self.terms.columns)
-
     @cached_property
     def plain(self) -> bool:
         """Whether every term is a product of numeric columns, so that there is nothing to learn."""
         factors = {f.expr for term in self.terms.terms if term.degree for f in term.factors}
         return factors <= self.terms.references.keys() and all(
-            checks.holds_numbers(self.schema[name]) for name in self.columns - {self.spec.qps.name}
+            checks.holds_numbers(self.schema[name])
+            for name in set(self.terms.columns) - {self.spec.qps.name}
         )
 
     @property
@@ -84,7 +77,7 @@ class Designer:
             intercept=False,
         )
 
-    def frozen(self, rows: pl.DataFrame) -> Designer:
+    def with_levels_of(self, rows: pl.DataFrame) -> Designer:
         """A designer whose categories have the levels that these rows have."""
         return replace(self, learned=tuple(matrix.spec for matrix in self._matrices(rows)))
 

@@ -51,7 +51,9 @@ def learn(designer: Designer, map_parts: MapParts) -> Designer:
     for more in map_parts(partial(_level_examples, terms)):
         examples = _level_examples(terms, more if examples is None else pl.concat([examples, more]))
     designer = replace(designer, states=terms.states)
-    return designer if examples is None or examples.is_empty() else designer.frozen(examples)
+    return (
+        designer if examples is None or examples.is_empty() else designer.with_levels_of(examples)
+    )
 
 
 def _with_scalers(terms: Terms, map_parts: MapParts) -> Terms:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +19,7 @@ from polarsqps.simulation.networks.layers import Network
 from polarsqps.simulation.screening.linear import Linear
 from polarsqps.simulation.structure import Structure
 from polarsqps.simulation.trees.compiled_model import CompiledModel
-
-if TYPE_CHECKING:
-    from polarsqps.simulation.trees.forest import Forest
+from polarsqps.simulation.trees.forest import Forest
 
 # Draws for each row of the sample on which a shortcut is compared with the model.
 SPOT_DRAWS = 2
@@ -82,8 +80,6 @@ class Shortcuts:
             self.paths[name] = f"affine bounds, {_IN_DOUBT}"
 
     def _adopt_trees(self, structures: Mapping[str, Structure]) -> None:
-        from polarsqps.simulation.trees.forest import Forest  # only trees need numba at once
-
         layout, models = self._spots.layout, {}
         for name, structure in structures.items():
             with _or_plain_path():

@@ -55,7 +55,7 @@ class PolarsTable(Table):
 
 
 def blocks(pieces: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """The same rows, cut into blocks of `SCALE_ROWS` and a remainder."""
+    """Cut the rows into blocks of `SCALE_ROWS` and a remainder."""
     rest = None
     for piece in pieces:
         rest = piece if rest is None else pl.concat([rest, piece], rechunk=False)

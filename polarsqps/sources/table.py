@@ -50,7 +50,7 @@ class Table(ABC):
 
     @abstractmethod
     def batches(self, columns: Sequence[str], limit: int | None = None) -> Batches:
-        """These columns of every row, or of the first `limit`."""
+        """Read these columns of every row, or of the first `limit`."""
 
     @abstractmethod
     def input_stats(self, plan: Plan) -> InputStats:

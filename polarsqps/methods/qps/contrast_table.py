@@ -94,7 +94,7 @@ class ContrastTable:
     def covariances(
         self, influence: PartColumns, samples: int, each: int, *, clustered: bool = True
     ) -> tuple[list[Floats], tuple[int, ...]]:
-        """Of `each` estimates in each sample, whose errors are the sums of `influence`.
+        """Find the covariance of `each` estimates in each sample, whose errors sum `influence`.
 
         Returns:
             A covariance for each sample, and the number of clusters for each way of clustering.

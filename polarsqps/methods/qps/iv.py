@@ -43,7 +43,7 @@ def run_iv(
         designer = Designer(spec, outcome, table.schema)
         if settings.engine == "streaming":
             require_streamable(designer, settings)
-        if compare and spec.qps.name in designer.columns:
+        if compare and spec.qps.name in designer.terms.columns:
             raise FormulaError(
                 "compare=True fits without the score, so no term may use it. Drop one."
             )

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import polars as pl
 
-from polarsqps._utils.columns import empty_frame, evenly_spaced, may_overflow, normalise
+from polarsqps._utils.columns import evenly_spaced, may_overflow, normalise
 from polarsqps.simulation.inputs.column_stats import ColumnStats
 
 # The most rows of the first block that the model is tried on.
@@ -35,8 +35,8 @@ class InputStats:
         self._evenly_spaced: pl.DataFrame | None = None
         self._first_missing: dict[str, pl.DataFrame] = {}
         self._compared: pl.DataFrame | None = None
-        self._extremes = empty_frame(schema)
-        self.group_rows = empty_frame(schema)  # the first rows of each group
+        self._extremes = pl.DataFrame(schema=schema)
+        self.group_rows = pl.DataFrame(schema=schema)  # the first rows of each group
 
     def add(self, block: pl.DataFrame) -> None:
         """Add the next block of rows."""

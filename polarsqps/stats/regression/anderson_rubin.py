@@ -41,7 +41,7 @@ class ReducedForm:
     was_repaired: bool = False
 
     def repaired(self, residual_errors: Floats, stage_errors: Floats) -> ReducedForm:
-        """With two-way clusters, a form in which V has no negative eigenvalue at any t.
+        """Repair a two-way form, so that V has no negative eigenvalue at any t.
 
         If the first stage's own covariance has one, its repair would make the instruments look
         strong, so there is no test. The arguments are the sizes of the two sets of errors.
@@ -94,7 +94,7 @@ def anderson_rubin_set(
 
 
 def _rescaled(form: ReducedForm) -> tuple[ReducedForm, float]:
-    """The same problem in units that bring every coefficient near 1, and the unit of t."""
+    """Rescale the problem so that every coefficient is near 1, and give the unit of t."""
     errors = np.sqrt(np.abs(np.diag(form.residual_covariance))) + 1e-300
     stage_sizes = np.sqrt(form.stage**2 + np.abs(np.diag(form.stage_covariance)))
     unit = float(1 / np.linalg.norm(stage_sizes / errors))

@@ -64,7 +64,7 @@ class MeasuredColumns:
         return {k: found[k] for k in order if k in found}
 
     def _dependence(self, factor: Floats, columns: list[int]) -> Dependence | None:
-        """That of the last of `columns`, which are the first columns of the triangular `factor`."""
+        """Test the last of `columns`, which are the first columns of the triangular `factor`."""
         at, last = len(columns) - 1, columns[-1]
         left = abs(factor[at, at])
         own_rounding = (ROUNDING + self.block.lineage_of(last).rounding) * self.sizes[last]

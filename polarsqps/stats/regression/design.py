@@ -92,11 +92,11 @@ class Design:
         return len(self.exogenous.names + self.qps.names + self.instruments.names)
 
     def with_blocks(self, blocks: Mapping[str, Any]) -> Design:
-        """This design with other blocks in some roles."""
+        """Replace the blocks in some roles."""
         return replace(self, **blocks)
 
     def select(self, selection: Selection) -> Design:
-        """This design with only some of its columns."""
+        """Keep only some of the columns."""
         if not selection:
             return self
         blocks = {role: self.blocks[role].take(kept) for role, kept in selection.items()}

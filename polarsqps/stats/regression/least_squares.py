@@ -79,7 +79,7 @@ class TwoStageFit:
         return np.array([equation.residual for equation in self.equations])
 
     def row_of(self, equation: Equation) -> int:
-        """With one instrument the reduced form explains nothing, and shares the main residual."""
+        """Find an equation's residual. With one instrument, the reduced form's is the main one."""
         return self.equations.index(equation) if equation in self.equations else 0
 
     @property
@@ -239,7 +239,7 @@ def solve(moments: Moments) -> TwoStageFit:
 
 
 def all_at_once(design: Design) -> EachDesign:
-    """For rows that are all in memory."""
+    """Pass over a design whose rows are all in memory."""
     clusters = [] if design.clusters is None else [pl.Series(codes) for codes in design.clusters.T]
     return lambda work: [work(design, clusters)]
 

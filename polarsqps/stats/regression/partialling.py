@@ -46,7 +46,7 @@ class Scatter:
 
     @property
     def correlations(self) -> Floats:
-        """Those of a constant column are all zero, even with itself."""
+        """The correlations. A constant column's are all zero, even with itself."""
         inverse = np.divide(1, self.lengths, np.zeros(len(self.means)), where=self.lengths > 0)
         return self.products * np.outer(inverse, inverse)
 

@@ -127,7 +127,7 @@ class _Evaluation:
         )
 
     def _variances(self, fits: list[ColumnEffects], means: _Means) -> Floats:
-        """Those of the value and of the gain, for each delta in turn."""
+        """Return the variances of the value and of the gain, for each delta in turn."""
         rows = max(means.rows, 1)
 
         def influence(part: ScoredRows) -> Floats:
@@ -143,7 +143,7 @@ class _Evaluation:
         return np.concatenate([np.diag(matrix) for matrix in matrices])
 
     def tables(self) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """This outcome's rows of `tidy()` and of `glance()`."""
+        """Return the outcome's rows of `tidy()` and of `glance()`."""
         scored = self.scored
         fits = [
             scored.fit(lambda part: self._read(part)[0][None], 1, one) for one in scored.samples

@@ -154,7 +154,7 @@ class AmountMonitor:
         self._sums += np.column_stack([known, differing, np.nansum(gaps, axis=1)])
 
     def add_settled(self, column: str, counts: object) -> None:
-        raise AssertionError("No database settles an amount.")
+        raise AssertionError("No row of a dose is settled.")
 
     def merge(self, later: AmountMonitor) -> None:
         self._sums += later._sums

@@ -15,7 +15,8 @@ from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.columns import floats, normalise
 from polarsqps._utils.errors import DataError, EngineError, EstimationError
 from polarsqps.formula import learn
-from polarsqps.formula.design import Designer, Undefined
+from polarsqps.formula.design import Designer
+from polarsqps.formula.terms import Undefined
 from polarsqps.methods.qps.fit.prepare import qps_groups
 from polarsqps.methods.qps.fit.singletons import singletons
 from polarsqps.methods.qps.fit.study import Accounting, Instrument, Reading, StudyRows
@@ -77,7 +78,7 @@ class FormulaStudy:
             return
         weights, label = self.settings.weights, self.designer.spec.vocabulary.label
         culprits = [name for name, _ in found.missing.most_common()]
-        culprits += map(label, self.designer.expressions if found.usable else ())
+        culprits += map(label, self.designer.terms.expressions if found.usable else ())
         if not culprits:
             raise DataError(
                 f"The weights {weights!r} are zero for all kept rows. Check them."
@@ -126,7 +127,7 @@ class _Reader:
         """Learn the levels and transforms from all the rows, and then read them slice by slice."""
         require_streamable(self.designer, self.settings)
         # A term that is Python code may call the user's own function.
-        thread_safe = not self.designer.expressions
+        thread_safe = not self.designer.terms.expressions
         defined = kept.then(self._defined, thread_safe)
         designer = learn.learn(self.designer, defined.map)
         return kept.then(replace(self, designer=designer)._slices, thread_safe)
@@ -204,7 +205,7 @@ class _Reader:
         if is_z_alone and z.is_zero_or_one and len(design.instruments.names) == 1:
             return np.zeros((rows.height, 1)), np.ones((rows.height, 1))
         if not (designer.plain or designer.learned):
-            designer = designer.frozen(rows)
+            designer = designer.with_levels_of(rows)
         if_no, if_yes = (
             designer.build(rows.with_columns(pl.lit(value).cast(rows[z.name].dtype).alias(z.name)))
             for value in (z.no, z.yes)

@@ -66,7 +66,7 @@ class NumericInput:
         return dummies
 
     def normal_scores(self, values: Floats) -> Floats:
-        """At the middle rank of any ties, and zero where the input does not move."""
+        """Score ties at their middle rank, and give zero where the input does not move."""
         return self._zero_if_still(self.quantiles.normal_scores(values), values)
 
     def clipped(self, values: Floats) -> Floats:

@@ -41,7 +41,7 @@ class Marginal:
 
     @classmethod
     def of(cls, column: pl.Series, atoms: Sequence[float] | None) -> Marginal:
-        """With `atoms` as None, they are found from the column."""
+        """Describe a column, and find its atoms unless they are given."""
         values = floats(column)
         present = values[~np.isnan(values)]
         distinct, counts = np.unique(present, return_counts=True)

@@ -64,7 +64,7 @@ def _draws(bootstrap: Any, level: float, cluster: tuple[str, ...]) -> int:
 
 
 def _scores(record: FitRecord) -> ClusterScores:
-    """With few clusters the fit has kept them. Otherwise they come from its rows."""
+    """Take the clusters' scores from the fit, which keeps a few, or else from its rows."""
     if record.estimates.cluster_scores is not None:
         return record.estimates.cluster_scores
     if record.settings.engine != "streaming":

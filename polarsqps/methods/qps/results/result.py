@@ -247,7 +247,7 @@ class IVResult(Tabulated):
 
     @cached_property
     def linearmodels(self) -> Any:
-        """The same fit as a result of the linearmodels package.
+        """The fit as a result of the linearmodels package.
 
         Absorbed fixed effects, and the controls that the recentred estimator adds, have already
         been taken out of its columns. Where this fit's covariance was corrected for leverage or for

@@ -15,7 +15,7 @@ NO_CONTROL_GROUP, QPS_GROUP, RECENTRED_GROUP = "No control", "Controlling for th
 
 
 def delta_heading(delta: float) -> str:
-    """In a narrow column, it breaks after the equals sign."""
+    """Write a heading that breaks after the equals sign in a narrow column."""
     return f"δ\N{NO-BREAK SPACE}= {delta:g}"
 
 

@@ -19,7 +19,6 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from polarsqps._utils.columns import empty_frame
 from polarsqps._utils.errors import ModelError
 from polarsqps.models.adapters.base import FeatureRequest, Predictor
 from polarsqps.models.adapters.categories import COMPUTED, Categories, UnknownCategoriesError
@@ -61,7 +60,7 @@ class SklearnAdapter(Predictor):
         self.match_features(
             request, names, getattr(model, "n_features_in_", None), _spelling(model)
         )
-        no_rows = empty_frame({name: request.schema[name] for name in self.inputs})
+        no_rows = pl.DataFrame(schema={name: request.schema[name] for name in self.inputs})
         self.categories = dict(_find_categories(model, self.inputs, no_rows))
         self.numeric = not any(isinstance(part, Pipeline) for part in _nested_estimators(model))
         self._wants_polars = False

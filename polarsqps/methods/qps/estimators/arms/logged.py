@@ -82,7 +82,7 @@ class ArmMonitor:
             self._tests[arm, 1] += tilt @ (got - chances), tilt**2 @ variances
 
     def add_settled(self, column: str, counts: object) -> None:
-        raise AssertionError("No database settles an arm.")
+        raise AssertionError("No row of a model with arms is settled.")
 
     def merge(self, later: ArmMonitor) -> None:
         self._sums += later._sums
@@ -103,7 +103,7 @@ class ArmMonitor:
 
     @property
     def mismatch_share(self) -> float:
-        """That of the rows whose logged arm has no chance under the model."""
+        """The share of the rows whose logged arm has no chance under the model."""
         return float(self._sums[1].sum() / max(self._sums[0].sum(), 1))
 
     def warnings(self) -> list[str]:

@@ -81,7 +81,7 @@ class ArmsRecord:
         return self._by_pair(lambda pair: (note for fit in pair.fits for note in fit.notes))
 
     def pair_warnings(self) -> list[str]:
-        """Those of the checks of each pair's design."""
+        """List the warnings from the checks of each pair's design."""
 
         def warnings(pair: PairRecord) -> Iterable[str]:
             own = (text for fit in pair.fits for text in fit.diagnostics.warnings)

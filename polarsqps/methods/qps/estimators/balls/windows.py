@@ -18,7 +18,6 @@ from polarsqps._utils.arrays import Flags, Floats
 from polarsqps._utils.columns import floats
 from polarsqps.methods.qps.estimators.balls.sorting import density_jump_in_balls
 from polarsqps.methods.qps.estimators.recentred.boundary import (
-    MOST_DISAGREEMENT,
     Boundary,
     Choice,
     Rung,
@@ -35,6 +34,7 @@ from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.scorers import OWN_ANSWER, ScoreSets
 from polarsqps.stats.covariance.sandwich import Summands, covariance_of_sums
+from polarsqps.stats.local.bandwidths.pretests import MOST_DISAGREEMENT
 from polarsqps.stats.regression.least_squares import TwoStageFit
 
 WINDOW_RUNGS = 5
@@ -224,7 +224,7 @@ def _along_the_ladder(
 def _ladder_terms(
     solution: TwoStageFit, windows: Sequence[BallWindow], mean: float, found: InstrumentedRows
 ) -> list[Summands]:
-    """For each window γ₂ e, then for each (γ₁ - γ₂) e, then for each γ₂ (d - its mean)."""
+    """Stack each window's γ₂ e, then each one's (γ₁ - γ₂) e, then each γ₂ (d - its mean)."""
     scores, weights = found.rows.source.scores, found.rows.design.weights
     residuals = solution.main_residuals(found.design)
     treatment = found.design.endogenous.values[:, 0] - mean

@@ -15,6 +15,7 @@ import numpy as np
 from polarsqps._utils.arrays import Flags, Floats
 from polarsqps.methods.qps.estimators.recentred.window import Window
 from polarsqps.sources.scorers import OWN_ANSWER, ScoreSets
+from polarsqps.stats.local.smoothing import EQUIVALENT_KERNELS
 
 # The names of a row's scores.
 DISTANCE = "distance"  # from the nearest cutoff, or infinity
@@ -23,9 +24,6 @@ REACH = "reach"  # half of the distance from that cutoff to the next, where its 
 CUTOFF = "cutoff"
 AT_ATOM = "at atom"  # 1 for a row at an atom, which says nothing of its neighbours
 
-# For each order, the polynomial that turns the triangular kernel into the equivalent kernel of a
-# local polynomial at a boundary (Fan and Gijbels, 1996).
-EQUIVALENT_KERNELS = {1: (6, -12), 2: (12, -60, 60)}
 # Each cutoff has polynomials of its own if there are so many rows for each.
 ROWS_PER_CUTOFF = 100
 
@@ -48,7 +46,7 @@ class CutoffWindow(Window):
     order: int = 2
 
     def _position(self, scores: ScoreSets) -> Floats:
-        """From 0 at the cutoff to 1 at the window's end and beyond."""
+        """Place each row, from 0 at the cutoff to 1 at the window's end and beyond."""
         position = scores[DISTANCE] / np.minimum(scores[REACH], self.bandwidth)
         return np.asarray(np.minimum(position + scores[AT_ATOM], 1))
 

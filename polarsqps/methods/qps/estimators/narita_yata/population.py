@@ -54,7 +54,7 @@ class Population:
         return population_table(fits[:, 0], variances, self.layout)
 
     def _read(self, part: ScoredRows) -> tuple[Floats, Iterable[Floats], ScoredRows]:
-        """For the usable rows: 1, p, z and d - p; each centred input; and the rows themselves."""
+        """Read the usable rows: 1, p, z and d - p; each centred input; and the rows themselves."""
         p, z = part.scores[self.score_set], self.z.indicator(part.columns)
         d = z if self.treatment is None else floats(part.columns[self.treatment])
         usable = (p > 0) & (p < 1) & ~np.isnan(z + d)

@@ -24,10 +24,6 @@ from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.scorers import Scorer, ScoreSets
 
-# A window is too wide once its estimates of orders 1 and 2 differ by so many standard errors.
-MOST_DISAGREEMENT = 4.0
-
-
 # Fits one outcome with the instrument of a window.
 WindowFitter = Callable[[Window], Regression]
 
@@ -86,7 +82,7 @@ class AnswerScorer(Scorer):
 
     @cached_property
     def simulator(self) -> Simulator:
-        """It holds locks and compiled tables, so each worker builds its own."""
+        """The simulator, which each worker builds anew since it holds locks and compiled tables."""
         return self._plan.ready(self._stats)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -37,7 +37,7 @@ class RecentredInstrument(Instrument):
 
     @property
     def rows(self) -> int:
-        """At least about so many rows are kept."""
+        """A rough lower bound on the number of rows that are kept."""
         return max(self.trial_rows, 0 if self.window is None else self.window.rows)
 
     def keeps(self, scores: ScoreSets, rows: int) -> Flags:
