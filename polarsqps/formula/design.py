@@ -136,7 +136,7 @@ class Designer:
         try:
             return [part.matrix(data, known) for part, known in zip_longest(parts, self.learned)]
         except Undefined as undefined:
-            suspects = list(map(spec.vocabulary.label, self.expressions))
+            suspects = list(map(spec.vocabulary.label, self.terms.expressions))
             raise Undefined(undefined.rows, suspects) from None
 
     def _block(self, matrix: Matrix, terms: tuple[Term, ...], after: int = 0) -> Block:

@@ -56,7 +56,7 @@ def test_workers_that_only_count_settled_rows_give_the_eager_fit(client, table, 
     formula = "y ~ [d ~ z] | qps(rule, 0.2)"
     client.run(set_large_rows, 0)
     try:
-        ours, theirs = table.iv(formula), study.qps.iv(formula, engine="streaming")
+        ours, theirs = (one.iv(formula, engine="streaming") for one in (table, study.qps))
     finally:
         client.run(set_large_rows, LARGE_ROWS)
     assert_frame_equal(ours.tidy(), theirs.tidy(), rel_tol=1e-8)
@@ -76,10 +76,11 @@ def test_workers_that_only_count_settled_rows_give_the_eager_fit(client, table, 
     ],
 )
 def test_fits_equal_the_eager_ones(table, study, rule, formula, options, engine):
-    ours, theirs = table.iv(formula, **options), study.qps.iv(formula, **options)
+    ours, theirs = table.iv(formula, engine=engine, **options), study.qps.iv(formula, **options)
     assert_frame_equal(ours.tidy(), theirs.tidy(), rel_tol=1e-8)
+    assert set(ours.glance()["engine"]) == {engine}
     assert_frame_equal(
-        ours.glance(), theirs.glance().with_columns(engine=pl.lit(engine)), rel_tol=1e-8
+        *(f.glance().drop("engine", "cov_engine") for f in (ours, theirs)), rel_tol=1e-8
     )
 
 

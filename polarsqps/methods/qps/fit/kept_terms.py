@@ -84,7 +84,7 @@ def _measured(moments: Moments, before: Scatter | None) -> MeasuredColumns:
 def _idle_instruments(
     columns: MeasuredColumns, controls: list[int], at: dict[str, list[int]]
 ) -> list[int]:
-    """Find the instruments that add nothing, either as they were written or as they were recentred."""
+    """Find the instruments that add nothing, either as written or as they were recentred."""
     kept = list(range(len(at["instruments"])))
     for role in ("written", "instruments"):
         if role not in at or not kept:
