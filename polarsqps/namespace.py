@@ -30,7 +30,7 @@ from polarsqps.simulation.inputs.options import read_options
 from polarsqps.sources.polars import PolarsTable, simulate
 from polarsqps.sources.table import Table
 
-Estimator = Literal["recentred", "narita_yata"] | None
+Estimator = Literal["margins", "recentred", "narita_yata"] | None
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 
 

@@ -86,7 +86,11 @@ def _call(text: FormulaText, source: str, at: int, scope: dict[str, Any]) -> QPS
         options = replace(read_options(1, **given), deltas=())
     else:
         options = read_options(delta, **given)
-    return QPSTerm(options.name, model, replace(options, draws_given="draws" in given))
+    return QPSTerm(
+        options.name,
+        model,
+        replace(options, draws_given="draws" in given, seed_given="seed" in given),
+    )
 
 
 def unknown_name(name: str, scope: Collection[str]) -> FormulaError:

@@ -127,6 +127,10 @@ class FittedPrediction:
         with self._lock, self.predictor.deterministic():
             return self.predictor.probabilities(points)
 
+    def decision_values(self, points: Draws) -> Any:
+        with self._lock:
+            return self.predictor.decision_values(points)
+
     def answer(self, points: Draws) -> Any:
         with self._lock:
             if self.output == "decision":

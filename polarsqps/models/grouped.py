@@ -57,13 +57,13 @@ class GroupedEvaluator(Evaluator):
     def __init__(
         self, column: str, evaluators: Mapping[Any, Evaluator], inputs: tuple[str, ...]
     ) -> None:
-        self._column, self.evaluators, self.inputs = column, evaluators, inputs
+        self.column, self.evaluators, self.inputs = column, evaluators, inputs
         self.thread_safe = all(one.thread_safe for one in evaluators.values())
         paths = "; ".join(dict.fromkeys(one.path for one in evaluators.values()))
         self.path = f"{len(evaluators)} models by {column}: {paths}"
 
     def groups(self, balls: Balls, rows: Indices) -> list[tuple[Any, Indices]]:
-        return _groups(balls, self._column, list(self.evaluators), rows)
+        return _groups(balls, self.column, list(self.evaluators), rows)
 
     def parts(self, balls: Balls, rows: Indices) -> list[tuple[Evaluator, Indices]]:
         groups = self.groups(balls, rows)

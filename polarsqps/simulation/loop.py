@@ -89,7 +89,7 @@ def own_answers(evaluator: Evaluator, balls: Balls) -> Floats:
     """Return the model's answer at each ball's row, as the table has it."""
     answers = np.empty((len(balls), *balls.layout.response.shape))
     for part, points in _centres(evaluator, balls, np.arange(len(balls))):
-        answers[points.rows] = _tally(part.answer_at_rows(points), points).total
+        answers[points.rows] = as_answers(part.answer_at_rows(points), points)
     return answers
 
 
@@ -97,6 +97,11 @@ def own_labels(evaluator: Evaluator, balls: Balls) -> Iterator[pl.Series | pl.Da
     """Yield the answers at the rows of a model whose arms are not yet known."""
     for part, points in _centres(evaluator, balls, np.arange(len(balls))):
         yield read_arms(part.answer_at_rows(points), len(points))
+
+
+def as_answers(answers: Any, points: Draws) -> Floats:
+    """Check what a model gave at rows themselves, and make it (rows,) or (rows, arms) numbers."""
+    return np.asarray(_tally(answers, points).total, np.float64)
 
 
 def _tally(answers: Any, points: Draws) -> Tally:

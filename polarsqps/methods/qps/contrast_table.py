@@ -57,7 +57,7 @@ class ContrastTable:
     z: Recommendation
     samples: Sequence[Sample]  # one for each delta
     every_row: Sample  # with no control
-    recentred: bool  # whether the estimator is the recentred one
+    estimator: str
     kept: KeptRows
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # of the checks of the design
@@ -146,14 +146,16 @@ def contrast_table(
             '"w1 + w2 ~ z | qps(model, delta=0.1)". For controls, use iv.'
         )
     columns = (*table_columns(spec, settings, *spec.outcomes), *more_columns)
-    estimator = choose_estimator(table, spec, plan)
+    estimator = choose_estimator(table, spec, plan, settings)
     monitor = ReplayMonitor(possible, spec.qps.name if plan is None else None)
     with estimator.select(estimator.request(columns, None, monitor, NO_CONTROL.rule)) as kept:
         replay: Replay = kept.totals.monitor.findings()
         rows = ScoredTable(spec, table.schema, settings, kept, replay, reports_first_stage=False)
-        samples, every_row = estimator.samples(rows), ScoreSample(rows, NO_CONTROL)
-        z, recentred = _recommendation(replay), plan is not None and plan.options.recentred
-        scored = ContrastTable(spec, table.schema, settings, z, samples, every_row, recentred, kept)
+        samples = estimator.samples(rows)
+        rows = samples[0].scored  # the estimator may have added a way of clustering
+        settings, kept, every_row = rows.settings, rows.kept, ScoreSample(rows, NO_CONTROL)
+        z, name = _recommendation(replay), estimator.name
+        scored = ContrastTable(spec, table.schema, settings, z, samples, every_row, name, kept)
         warnings = [*replay.warnings(), *estimator.warnings]
         warnings += [text for sample in samples for text in sample.warnings]
         _note_empty_samples(scored)

@@ -47,7 +47,7 @@ def run_iv(
             raise FormulaError(
                 "compare=True fits without the score, so no term may use it. Drop one."
             )
-    estimator = choose_estimator(table, spec, plan, compare=compare)
+    estimator = choose_estimator(table, spec, plan, settings, compare=compare)
     if plan is not None and isinstance(plan.passed, Arms):
         return ArmsResult(fit_arms(estimator, spec, plan, settings))
     by_outcome = fit_table(estimator, spec, settings)

@@ -113,6 +113,7 @@ class Estimator(ABC):
         reaches_across: Whether arms that are in reach of each other may have a third between them.
     """
 
+    name: str  # as the argument `estimator` has it
     table: Table
     columns: Sequence[str]
     score_sets: tuple[str, ...]

@@ -47,7 +47,7 @@ def read_settings(
 ) -> Settings:
     checks.choice(engine, "engine", ("auto", "linearmodels", "streaming"))
     if estimator is not None:
-        checks.choice(estimator, "estimator", ("recentred", "narita_yata"))
+        checks.choice(estimator, "estimator", ("margins", "recentred", "narita_yata"))
     checks.choice(cov, "cov", COVARIANCES)
     cluster = checks.names(cluster, "cluster")
     if len(cluster) > 2:

@@ -47,9 +47,9 @@ def _options_for_estimator(spec: Specification, settings: Settings) -> Simulatio
     """The simulation's options, marked if they are for the recentred estimator."""
     options, estimator = spec.qps.options, settings.estimator
     if options is None:
-        if estimator == "recentred":
+        if estimator in ("margins", "recentred"):
             raise ArgumentError(
-                'estimator="recentred" needs the model itself, not a column of scores. End the '
+                f'estimator="{estimator}" needs the model itself, not a column of scores. End the '
                 "formula with | qps(model)."
             )
         return None
@@ -58,10 +58,12 @@ def _options_for_estimator(spec: Specification, settings: Settings) -> Simulatio
             raise ArgumentError(
                 'estimator="narita_yata" is for a model that answers yes or no. Leave it out.'
             )
-    elif options.deltas and estimator != "recentred":
+    elif options.deltas and estimator not in ("margins", "recentred"):
         return options
     if estimator == "narita_yata":
         raise ArgumentError('estimator="narita_yata" needs a delta, as in qps(model, delta=0.1).')
+    if estimator == "margins" and (options.draws_given or options.seed_given):
+        raise ArgumentError('estimator="margins" makes no draws. Leave out draws and seed.')
     in_terms = spec.vocabulary.words(
         [*spec.outcomes, *spec.exogenous, *spec.endogenous, *spec.instruments]
     )
@@ -76,8 +78,8 @@ def _options_for_estimator(spec: Specification, settings: Settings) -> Simulatio
     for what, asked in refused.items():
         if asked:
             raise ArgumentError(
-                f"The recentred estimator weights its rows and has no single score, so it cannot "
-                f"take {what}. Leave that out, or use the paper's estimator with "
+                f"The estimators that need no delta weight their rows and have no single score, "
+                f"so they cannot take {what}. Leave that out, or use the paper's estimator with "
                 "qps(model, delta=0.1)."
             )
     return replace(options, recentred=True)

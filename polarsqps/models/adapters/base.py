@@ -116,6 +116,10 @@ class Predictor(ABC):
         """Return the probability of each class, with shape (points, classes)."""
         return np.asarray(self.model.predict_proba(self.features(points)))
 
+    def decision_values(self, points: Draws) -> NDArray[Any]:
+        """Return a score for each class that is no probability, with shape (points, classes)."""
+        raise ModelError(f"The {self.title} has no decision function.")
+
     def probability(self, points: Draws, treat: Any) -> NDArray[Any]:
         """Return the probability of the treated class, with shape (points,)."""
         return self.probabilities(points)[:, self.treated_index(treat)]

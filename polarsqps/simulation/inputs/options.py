@@ -40,6 +40,7 @@ class SimulationOptions:
     logged: bool = False  # some arms' probabilities are columns, so no input need move
     recentred: bool = False  # the draws are for the recentred estimator
     draws_given: bool = True  # if not, the recentred estimator chooses how many
+    seed_given: bool = True
     in_column_units: bool = False  # every atom and scale is a float, in its column's own units
     response: Response = Response()  # noqa: RUF009 (it is immutable)
 

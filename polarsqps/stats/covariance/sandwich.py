@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from polarsqps._utils.arrays import Floats
+from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.errors import EstimationError
 from polarsqps.stats.covariance.cluster_sums import ClusterSums, GroupTotals
 
@@ -32,6 +32,7 @@ class MomentConditions:
     instruments: Floats  # (instruments, rows), the controls among them
     residuals: Floats  # (equations, rows)
     clusters: Sequence[pl.Series] = ()  # each row's label, for each way of clustering
+    units: Indices | None = None  # rows with the same unit are one row of the table
 
 
 @dataclass(frozen=True)
@@ -179,6 +180,11 @@ def sandwich(bread: Floats, meat: Floats) -> Floats:
     return np.asarray((covariance + covariance.T) / 2)
 
 
+def by_unit(values: Floats, units: Indices | None) -> Floats:
+    """Add up the columns of (sums, rows) that belong to one row of the table."""
+    return values if units is None else np.array([np.bincount(units, one) for one in values])
+
+
 def require_clusters(counts: tuple[int, ...]) -> None:
     if 1 in counts:
         raise EstimationError(
@@ -190,13 +196,14 @@ def require_clusters(counts: tuple[int, ...]) -> None:
 def _outer_products(pairs: Pairs, conditions: MomentConditions) -> Floats:
     instruments, residuals = conditions.instruments, conditions.residuals
     width, equations = len(instruments), len(residuals)
-    if width > NARROW:
+    if width > NARROW and conditions.units is None:
         meats = {
             (i, j): instruments * (residuals[i] * residuals[j]) @ instruments.T
             for i, j in set(pairs)
         }
         return np.stack([meats[pair] for pair in pairs])
     products = (residuals[:, None] * instruments).reshape(equations * width, -1)
+    products = by_unit(products, conditions.units)
     whole = (products @ products.T).reshape(equations, width, equations, width)
     return np.stack([whole[i, :, j] for i, j in pairs])
 

@@ -47,3 +47,16 @@ def spread(values: Floats, weights: Floats | None = None) -> float:
     )
     quartiles = quantiles(values, [0.25, 0.75], weights)
     return float(min(deviation, np.ptp(quartiles) / 1.349 or deviation))
+
+
+def even_step(values: Floats) -> float:
+    """Return the step of values that lie on an even grid, as whole numbers do, or else 0."""
+    distinct = np.unique(values[np.isfinite(values)])
+    gaps = np.diff(distinct)
+    gaps = gaps[gaps > 1e-6 * np.ptp(distinct)] if len(gaps) else gaps  # the others are rounding
+    if not len(gaps):
+        return 0.0
+    step = float(np.median(gaps[gaps < 1.5 * gaps.min()]))
+    steps = gaps / step
+    is_even = np.abs(steps - np.rint(steps)).max() < 0.02 and np.median(steps) < 2.5
+    return step if is_even else 0.0

@@ -69,6 +69,10 @@ class Design:
     # (rows,): the leverage of controls that are already partialled out. If it is given, each
     # residual is divided by one less the row's whole leverage, as in HC3.
     leverage: Floats | None = None
+    # (rows,): how many rows share each one's instruments, and so are left out with it in HC3.
+    copies: Floats | None = None
+    # (rows,): if some of the table's rows appear more than once, which of them each row is.
+    units: Indices | None = None
 
     @property
     def blocks(self) -> dict[str, Block]:
@@ -94,6 +98,12 @@ class Design:
     def with_blocks(self, blocks: Mapping[str, Any]) -> Design:
         """Replace the blocks in some roles."""
         return replace(self, **blocks)
+
+    def take(self, rows: Indices) -> Design:
+        """Keep only some rows, of a design as it was written."""
+        blocks = {role: replace(one, values=one.values[rows]) for role, one in self.blocks.items()}
+        weights = None if self.weights is None else self.weights[rows]
+        return replace(self.with_blocks(blocks), weights=weights)
 
     def select(self, selection: Selection) -> Design:
         """Keep only some of the columns."""

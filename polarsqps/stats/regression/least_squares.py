@@ -16,7 +16,7 @@ import polars as pl
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import EstimationError
-from polarsqps.stats.covariance.sandwich import MomentConditions
+from polarsqps.stats.covariance.sandwich import MomentConditions, by_unit
 from polarsqps.stats.regression.design import Block, Design
 from polarsqps.stats.regression.moments import Moments
 from polarsqps.stats.regression.orthonormal import orthonormal
@@ -99,13 +99,22 @@ class TwoStageFit:
         if design.leverage is not None:
             own = np.einsum("ij,ij->j", instruments, instruments)
             leverage = design.leverage + (own if design.weights is None else own * design.weights)
+            leverage = leverage if design.copies is None else leverage * design.copies
             residuals /= 1 - np.minimum(leverage, MOST_LEVERAGE)
-        return MomentConditions(instruments, residuals, clusters)
+        return MomentConditions(instruments, residuals, clusters, design.units)
 
     def influence(self, design: Design) -> Floats:
         """(terms, rows): each of these rows' shares of the main equation's errors."""
         conditions = self.conditions(design, ())
-        return np.asarray((self.main.bread @ conditions.instruments) * conditions.residuals[0])
+        shares = (self.main.bread @ conditions.instruments) * conditions.residuals[0]
+        return by_unit(shares, design.units)
+
+    def loadings(self, design: Design) -> Floats:
+        """(terms, rows): the factor by which each row's outcome enters each coefficient."""
+        loadings = self.main.bread @ self.instruments @ self.shifted(design)
+        return by_unit(
+            loadings if design.weights is None else loadings * design.weights, design.units
+        )
 
     def main_residuals(self, design: Design) -> Floats:
         """(rows,): the main equation's residuals in some of the rows, unweighted."""

@@ -89,9 +89,8 @@ def _outline(design: Design, columns: Floats, rows: int) -> Design:
         role: replace(design.blocks[role], values=extremes[:, positions])
         for role, positions in design.positions().items()
     }
-    return replace(
-        design.with_blocks(blocks), weights=None, clusters=None, leverage=None, stands_for=rows
-    )
+    by_row = dict.fromkeys(["weights", "clusters", "leverage", "copies", "units"])
+    return replace(design.with_blocks(blocks | by_row), stands_for=rows)
 
 
 def _coarser(ours: Block, theirs: Block) -> Block:

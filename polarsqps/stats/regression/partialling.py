@@ -44,6 +44,14 @@ class Scatter:
         means = self.means + gap * (other.weight / weight)
         return Scatter(weight, means, self.products + other.products + between)
 
+    def first(self, count: int) -> Scatter:
+        """Keep only the first so many columns."""
+        return Scatter(self.weight, self.means[:count], self.products[:count, :count])
+
+    def scaled(self, factor: float) -> Scatter:
+        """Multiply every row's weight by a factor."""
+        return Scatter(self.weight * factor, self.means, self.products * factor)
+
     @property
     def correlations(self) -> Floats:
         """The correlations. A constant column's are all zero, even with itself."""

@@ -53,10 +53,10 @@ def _series(record: BalanceRecord) -> list[tuple[pl.DataFrame, dict[str, Any]]]:
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(fits))) if len(fits) > 1 else [BLUE]
     series = [(record.unadjusted, {"label": "no control", "fmt": "s", "color": "0.5"})]
     for rows, colour in zip(fits, colours, strict=True):
-        delta = rows["delta"][0]
+        delta, is_papers = rows["delta"][0], record.estimator == "narita_yata"
         if delta is None:
-            label = "recentred" if record.recentred else "with the score"
+            label = "with the score" if is_papers else record.estimator
         else:
-            label = f"recentred, delta {delta:g}" if record.recentred else f"delta {delta:g}"
+            label = f"delta {delta:g}" if is_papers else f"{record.estimator}, delta {delta:g}"
         series.append((rows, {"label": label, "fmt": "o", "color": colour}))
     return series

@@ -13,7 +13,7 @@ from polarsqps.methods.qps.settings import Settings
 class BalanceRecord:
     formula: str
     settings: Settings
-    recentred: bool  # whether the estimator is the recentred one
+    estimator: str
     differences: pl.DataFrame  # `tidy()`: by delta, and then by covariate
     tests: pl.DataFrame  # `glance()`: a row for each delta
     unadjusted: pl.DataFrame  # for each covariate: inference with no control, `nobs` and `std`

@@ -64,8 +64,8 @@ def run_balance(
     )
     record = BalanceRecord(
         formula=formula,
-        settings=settings,
-        recentred=scored.recentred,
+        settings=scored.settings,
+        estimator=scored.estimator,
         differences=terms,
         tests=pl.concat(_test_row(one) for one in controlled),
         unadjusted=unadjusted,

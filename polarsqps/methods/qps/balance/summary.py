@@ -50,7 +50,11 @@ def _counts(record: BalanceRecord) -> SummaryTable:
 
 
 def _method(record: BalanceRecord) -> str:
-    how = "recentred and corrected for bias" if record.recentred else "controlling for the score"
+    how = {
+        "margins": "on the algorithm's margins and corrected for bias",
+        "recentred": "recentred and corrected for bias",
+        "narita_yata": "controlling for the score",
+    }[record.estimator]
     errors = f"{record.settings.cov} standard errors"
     if record.settings.cluster:
         errors += " by " + " and ".join(record.settings.cluster)

@@ -13,7 +13,7 @@ def publication_table(record: BalanceRecord, labels: Labels) -> PublicationTable
     """A row for each covariate, and a column for the fit with no control and for each delta."""
     columns = [
         Column("", tables.NO_CONTROL_GROUP),
-        *(tables.fit_column(delta, record.recentred) for delta in record.tests["delta"]),
+        *(tables.fit_column(delta, record.estimator) for delta in record.tests["delta"]),
     ]
     fits = [record.unadjusted, *record.by_delta()]
     estimated = [fit.drop_nulls("estimate") for fit in fits]

@@ -23,6 +23,7 @@ from polarsqps.methods.qps.estimators.recentred.estimator import Recentred
 from polarsqps.methods.qps.estimators.setup import set_up
 from polarsqps.methods.qps.protocol import ScoredTable
 from polarsqps.methods.qps.recommendation import Candidate, Recommendation
+from polarsqps.methods.qps.settings import Settings
 from polarsqps.models.plan import Plan
 from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.scorers import OWN_ANSWER, ScoreSets
@@ -38,9 +39,9 @@ TOLERANCE = 1e-3
 class DoseEstimator(Recentred):
     """Takes the higher side of each jump in the amount for the recommendation."""
 
-    def __init__(self, table: Table, spec: Specification, plan: Plan) -> None:
+    def __init__(self, table: Table, spec: Specification, plan: Plan, settings: Settings) -> None:
         self._possible = _amount_columns(spec, plan, table.schema)
-        super().__init__(table, set_up(table, plan))
+        super().__init__(table, set_up(table, spec, plan, settings))
 
     def monitor(self, spec: Specification) -> AmountMonitor:
         tolerance = TOLERANCE * self.simulator.unit

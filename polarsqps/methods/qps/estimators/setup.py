@@ -3,30 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from polarsqps._utils import checks
-from polarsqps._utils.errors import ArgumentError, ModelError, warn
+from polarsqps._utils.errors import ArgumentError, ModelError, warn, without_warnings
+from polarsqps.formula.parse import Specification
 from polarsqps.methods.qps.estimators.balls.jumps import has_slopes, typical_jump
 from polarsqps.methods.qps.estimators.balls.ladder import LadderScorer, starting_radius
 from polarsqps.methods.qps.estimators.cutoffs.search import CutoffScorer
+from polarsqps.methods.qps.estimators.margins.scorer import MarginScorer
 from polarsqps.methods.qps.estimators.recentred.boundary import AnswerScorer, Setup
 from polarsqps.methods.qps.inputs.controls import MOST_LEVELS, InputControls, NumericInput
 from polarsqps.methods.qps.inputs.marginals import Marginal
 from polarsqps.methods.qps.inputs.probes import (
+    MOST_PAIRED,
     PROBED_ROWS,
     cutoff_columns,
     has_jumps,
     read_by_a_rule,
 )
-from polarsqps.methods.qps.inputs.sample import exact_maps, random_sample
+from polarsqps.methods.qps.inputs.sample import RowSample, exact_maps, random_sample
+from polarsqps.methods.qps.inputs.sharing import Sharing, rows_per_point
+from polarsqps.methods.qps.settings import Settings
+from polarsqps.models.conditions.base import NoMargins
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.draws.quantiles import QuantileMap
 from polarsqps.simulation.inputs.column_stats import FEW
 from polarsqps.simulation.inputs.input_stats import InputStats
-from polarsqps.simulation.inputs.layout import lay_out, spare_dates
+from polarsqps.simulation.inputs.layout import held_inputs, lay_out, spare_dates
 from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources.table import Table
 
@@ -36,61 +42,165 @@ LEAST_STEPS = 3
 MOST_RADIUS = 30.0
 
 
-def set_up(table: Table, plan: Plan) -> Setup:
-    stats = table.input_stats(plan)
+def set_up(table: Table, spec: Specification, plan: Plan, settings: Settings) -> Setup:
+    """Choose between margins, cutoffs along one input, and balls. No outcome is read."""
+    stats, options = table.input_stats(plan), plan.options
     checks.require_rows(stats.rows)
-    sample = random_sample(table, plan, stats.rows)
-    options = plan.options
-    moving = lay_out(stats.columns, replace(options, scale={}), plan.model.categorical).scales
-    marginals = {name: Marginal.of(sample[name], options.atoms.get(name)) for name in moving}
-    held = _too_few_values(marginals, plan)
-    if len(held) == len(marginals):
-        dates = _dates_to_move(plan, stats, sample, held)
-        marginals |= {name: Marginal.of(sample[name], options.atoms.get(name)) for name in dates}
+    sample = random_sample(table, plan, stats.rows, settings.cluster)
+    inputs = _Inputs.of(plan, stats, sample.inputs)
+    if settings.estimator == "margins":
+        try:
+            return _by_margins(plan, stats, sample, inputs, spec, settings)
+        except NoMargins as why:
+            raise ModelError(
+                f'estimator="margins" cannot be used, because {why}. Leave it out, or give the '
+                "algorithm's score and cutoff in a pq.Policy."
+            ) from None
+    given = {"delta": options.deltas, "draws": options.draws_given, "seed": options.seed_given}
+    asked = [name for name, is_given in given.items() if is_given]
+    if settings.estimator or asked:
+        reason = "it was asked for" if settings.estimator else f"{asked[0]} was given"
+        return _by_answers(table, plan, stats, sample, inputs, reason, adapts=False)
+    reason = f"{'only one' if inputs.free else 'no'} input moves"
+    if len(inputs.free) > 1:
+        try:
+            return _by_margins(plan, stats, sample, inputs, spec, settings)
+        except NoMargins as why:
+            reason = str(why)
+    return _by_answers(table, plan, stats, sample, inputs, reason, adapts=True)
+
+
+@dataclass(frozen=True)
+class _Inputs:
+    """The numeric inputs, and why some of them are held fixed all the same."""
+
+    marginals: Mapping[str, Marginal]
+    held: Mapping[str, str]
+
+    @classmethod
+    def of(cls, plan: Plan, stats: InputStats, sample: pl.DataFrame) -> _Inputs:
+        options = plan.options
+        moving = lay_out(stats.columns, replace(options, scale={}), plan.model.categorical).scales
+        marginals = {name: Marginal.of(sample[name], options.atoms.get(name)) for name in moving}
         held = _too_few_values(marginals, plan)
-    # The model is tried out before coarse inputs are held, since a cutoff may be one of them.
-    free = {name: one for name, one in marginals.items() if name not in held}
+        if len(held) == len(marginals):
+            dates = _dates_to_move(plan, stats, sample, held)
+            marginals |= {
+                name: Marginal.of(sample[name], options.atoms.get(name)) for name in dates
+            }
+            held = _too_few_values(marginals, plan)
+        free = cls(marginals, held).free
+        suspects = {name: free[name] for name in read_by_a_rule(plan, free)}
+        if 2 <= len(suspects) <= MOST_PAIRED:
+            with without_warnings():  # they are given when the model is made ready for the fit
+                cutoffs = cutoff_columns(_ready(plan, stats, free, held), sample, suspects)
+            held |= {
+                name: f"the cutoff for {other}"
+                for name, other in cutoffs.items()
+                if name not in options.continuous
+            }
+        return cls(marginals, held)
+
+    @property
+    def free(self) -> dict[str, Marginal]:
+        return {name: one for name, one in self.marginals.items() if name not in self.held}
+
+
+def _by_margins(
+    plan: Plan,
+    stats: InputStats,
+    sample: RowSample,
+    inputs: _Inputs,
+    spec: Specification,
+    settings: Settings,
+) -> Setup:
+    free, options = inputs.free, plan.options
+    atoms = {name: marginal.atoms for name, marginal in free.items() if marginal.atoms}
+    with_atoms = replace(plan, options=replace(options, atoms={**options.atoms, **atoms}))
+    scorer = MarginScorer(with_atoms, stats, sample, free)
+    scorer.require_free_slopes(_interacted(spec))
+    tied = scorer.survey.tied
+    # A second way of clustering would take the bootstrap away, so it must be asked for.
+    if tied is not None and len(settings.cluster) >= (2 if settings.estimator else 1):
+        raise NoMargins(f"many rows tie on {tied.condition.label!r}, and the errors are clustered")
+    if options.scale:
+        warn("scale has no effect here, since each margin has a scale of its own. Drop it.")
+    fixed = {**held_inputs(stats.columns, options, plan.model.categorical), **inputs.held}
+    return Setup(
+        scorer=scorer,
+        controls=_controls(sample.inputs, plan, inputs.marginals, {}),
+        fixed={name: why for name, why in fixed.items() if name not in free},
+        warnings=tuple(scorer.survey.warnings),
+        reason="it was asked for" if settings.estimator else "each cutoff has a fine enough margin",
+        estimator="margins",
+        tied_set=None if tied is None else tied.value_set,
+    )
+
+
+def _interacted(spec: Specification) -> list[str]:
+    """Name the columns that may multiply the recommendation."""
+    terms = spec.instruments or [term for term in spec.exogenous if term.degree > 1]
+    return list(spec.vocabulary.columns(terms))
+
+
+def _by_answers(
+    table: Table,
+    plan: Plan,
+    stats: InputStats,
+    rows: RowSample,
+    inputs: _Inputs,
+    reason: str,
+    *,
+    adapts: bool,
+) -> Setup:
+    """Find the boundary from the model's answers alone, along one input or in balls.
+
+    Args:
+        adapts: Whether a window may be changed to suit skewed, shared or dependent inputs.
+    """
+    options, sample, sharing = plan.options, rows.inputs, None
+    if adapts and inputs.free:
+        values = pl.DataFrame([sample[name] for name in inputs.free])
+        sharing = Sharing.find(values, rows.clusters, rows.rows_per_sampled)
+    coarse = _too_coarse(inputs.free, plan, int(stats.rows / rows_per_point(sharing)))
+    too_few = {name: "too few values" for name in coarse if name not in options.continuous}
+    inputs = replace(inputs, held={**inputs.held, **too_few})
+    free, held = inputs.free, inputs.held
     simulator = _ready(plan, stats, free, held)
-    cutoffs = cutoff_columns(simulator, sample, {n: free[n] for n in read_by_a_rule(plan, free)})
-    cutoffs = {name: other for name, other in cutoffs.items() if name not in options.continuous}
-    held |= {name: f"the cutoff for {other}" for name, other in cutoffs.items()}
-    free = {name: one for name, one in free.items() if name not in held}
-    coarse = _too_coarse(free, plan, stats.rows)
-    held |= {name: "too few values" for name in coarse if name not in options.continuous}
-    free = {name: one for name, one in free.items() if name not in held}
-    if free.keys() != simulator.layout.scales.keys():
-        simulator = _ready(plan, stats, free, held)
-    plan = replace(plan, options=simulator.options)
+    plan, fixed = replace(plan, options=simulator.options), {**simulator.layout.fixed, **held}
 
     is_dose, jump = options.response.kind == "amount", 0.0
     if len(free) > 1 and is_dose:
         jump = typical_jump(simulator, sample)
     drawn = len(free) > 1 and (jump > 0 if is_dose else _has_boundary(simulator, sample))
     maps = exact_maps(table, free) if drawn and sample.height < stats.rows else {}
-    controls = _controls(sample, plan, marginals, maps)
+    controls = _controls(sample, plan, inputs.marginals, maps)
+    scorer = AnswerScorer(plan, stats, simulator)
     if drawn:
         _require_radii(plan)
-        scorer: AnswerScorer = LadderScorer(
+        scorer = LadderScorer(
             plan,
             stats,
             simulator,
             sample=sample,
-            inputs={name: controls.numeric[name] for name in free},
+            controls=controls,
             least_radius=LEAST_STEPS * max(one.step for one in free.values()),
             sloped_jump=jump if is_dose and has_slopes(simulator, sample) else None,
+            sharing=sharing,
+            adapts=adapts,
         )
-    else:
-        scorer = _scorer_without_draws(plan, stats, simulator, sample, free)
+    elif len(free) == 1:
+        (marginal,) = free.values()
+        along = CutoffScorer(
+            plan, stats, simulator, sample=sample, marginal=marginal, sharing=sharing, adapts=adapts
+        )
+        scorer = scorer if along.facts is None else along
     if is_dose and not scorer.nearness_sets:
-        raise _no_jump_error({**simulator.layout.fixed, **held})
+        raise _no_jump_error(fixed)
     if options.scale and not (isinstance(scorer, CutoffScorer) and options.deltas):
         warn("scale has no effect here, since the recentred estimator works on ranks. Drop it.")
-    return Setup(
-        scorer=scorer,
-        controls=controls,
-        fixed={**simulator.layout.fixed, **held},
-        warnings=tuple(_coarse_warning(name, name in held) for name in coarse),
-    )
+    warnings = tuple(_coarse_warning(name, name in held) for name in coarse)
+    return Setup(scorer, controls, fixed, warnings, reason)
 
 
 def _dates_to_move(
@@ -179,21 +289,6 @@ def _require_radii(plan: Plan) -> None:
             f"delta={widest:g} is far too wide. For the recentred estimator it is a radius among "
             "the inputs' normal scores, such as 0.4."
         )
-
-
-def _scorer_without_draws(
-    plan: Plan,
-    stats: InputStats,
-    simulator: Simulator,
-    sample: pl.DataFrame,
-    free: Mapping[str, Marginal],
-) -> AnswerScorer:
-    if len(free) == 1:
-        (marginal,) = free.values()
-        scorer = CutoffScorer(plan, stats, simulator, sample=sample, marginal=marginal)
-        if scorer.facts is not None:
-            return scorer
-    return AnswerScorer(plan, stats, simulator)
 
 
 def _controls(

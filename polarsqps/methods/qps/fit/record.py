@@ -71,8 +71,10 @@ class SimulationFacts:
 
 @dataclass(frozen=True)
 class Recentring:
-    """What the recentred estimator chose and found."""
+    """What an estimator that needs no delta chose and found."""
 
+    estimator: str  # "margins" or "recentred"
+    reason: str  # why that one
     automatic: bool  # whether it chose delta
     manipulation: float | None  # a standard normal statistic, if there is a boundary to test
     controls: int = 0  # functions of the inputs that it added
@@ -80,6 +82,7 @@ class Recentring:
     ladder: pl.DataFrame | None = None  # the boundary's first effect at each delta tried
     running: str | None = None  # the input that moves, if only one does
     cutoffs: tuple[float, ...] = ()  # its cutoffs, if they are few
+    conditions: pl.DataFrame | None = None  # the effects at each cutoff, unless balls were used
 
     @property
     def manipulation_p_value(self) -> float | None:
@@ -134,6 +137,10 @@ class FitRecord:
         )
 
     @property
+    def estimator(self) -> str:
+        return "narita_yata" if self.recentring is None else self.recentring.estimator
+
+    @property
     def outcome(self) -> str:
         return self.design.outcome.names[0]
 
@@ -184,7 +191,7 @@ class FitRecord:
                     diagnostics=Diagnostics(),
                     is_first_stage=True,
                     recentring=self.recentring
-                    and replace(self.recentring, parts=None, ladder=None),
+                    and replace(self.recentring, parts=None, ladder=None, conditions=None),
                     revisit=Revisit(),
                 )
             )

@@ -39,16 +39,19 @@ class NoRowsError(EstimationError):
 
 class _Totals(NamedTuple):
     moments: Moments
+    rows: int  # of the table
     sides: tuple[int, int]  # the rows with z = 0, and with z = 1
     singletons: int
 
     @classmethod
     def of(cls, found: InstrumentedRows) -> _Totals:
-        return cls(Moments.of(found.design), count_sides(found.rows), found.rows.singletons)
+        rows = found.rows
+        return cls(Moments.of(found.design), len(rows.z), count_sides(rows), rows.singletons)
 
     def merge(self, other: _Totals) -> _Totals:
         sides = self.sides[0] + other.sides[0], self.sides[1] + other.sides[1]
-        return _Totals(self.moments.merge(other.moments), sides, self.singletons + other.singletons)
+        moments, singletons = self.moments.merge(other.moments), self.singletons + other.singletons
+        return _Totals(moments, self.rows + other.rows, sides, singletons)
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,7 @@ class Regression:
     terms: KeptTerms
     solution: TwoStageFit
     outline: Design
+    rows: int  # of the table, each counted once
     sides: tuple[int, int]  # the rows with z = 0, and with z = 1
     singletons: int  # rows that were left out for being alone in an absorbed group
 
@@ -75,9 +79,9 @@ class Regression:
         """All the rows' design or, if they were streamed, its outline."""
         if self.settings.engine == "streaming":
             return self.outline
-        ((rows, design),) = self.passes.map(lambda whole: whole)
-        codes = [group_codes(column) for column in rows.clusters]
-        return replace(design, clusters=np.column_stack(codes)) if codes else design
+        (whole,) = self.passes.map(lambda whole: whole)
+        codes = [group_codes(column) for column in whole.clusters]
+        return replace(whole.design, clusters=np.column_stack(codes) if codes else None)
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -98,10 +102,6 @@ class Regression:
         if settings.engine != "linearmodels":
             return ours
         return by_linearmodels(ours, self.design, settings.cov)
-
-    @property
-    def rows(self) -> int:
-        return self.outline.rows
 
     @property
     def first_treatment(self) -> int:
@@ -139,6 +139,7 @@ def regress(study: Study, instrument: Instrument) -> Regression:
         terms=terms,
         solution=solve(moments),
         outline=moments.outline,
+        rows=totals.rows,
         sides=totals.sides,
         singletons=totals.singletons,
     )
@@ -149,8 +150,8 @@ def count_sides(rows: StudyRows) -> tuple[int, int]:
     return int(np.count_nonzero(rows.z == 0)), int(np.count_nonzero(rows.z == 1))
 
 
-def each_design(passes: Passes[Any]) -> EachDesign:
-    """Adapt pieces that have `rows` and a `design` to what the covariances need."""
+def each_design(passes: Passes[InstrumentedRows]) -> EachDesign:
+    """Adapt the passes to what the covariances need."""
     return lambda work: passes.map(partial(_on_design, work))
 
 
@@ -159,4 +160,4 @@ def _selected(selection: Selection, found: InstrumentedRows) -> list[Instrumente
 
 
 def _on_design(work: Callable[[Design, Sequence[pl.Series]], Any], found: InstrumentedRows) -> Any:
-    return work(found.design, found.rows.clusters)
+    return work(found.design, found.clusters)

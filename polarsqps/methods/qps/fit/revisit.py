@@ -22,7 +22,10 @@ from polarsqps.stats.regression.least_squares import TwoStageFit
 
 @dataclass(frozen=True)
 class FittedRows:
-    """Some of a fit's rows, each with its part in the estimates."""
+    """Some of a fit's rows, each with its part in the estimates.
+
+    If `design.units` is given, a row has one weight and one residual for each time that it appears.
+    """
 
     rows: StudyRows
     design: Design  # as it was fitted, so with the estimator's instruments and weights

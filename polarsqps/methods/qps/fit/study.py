@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Protocol
 
+import numpy as np
 import polars as pl
 
 from polarsqps._utils.arrays import Flags, Floats, Indices
@@ -32,6 +33,18 @@ class StudyRows:
     clusters: Sequence[pl.Series] = ()
     groups: Sequence[Indices] = ()  # codes of the effects to absorb, if these are all the rows
     singletons: int = 0  # rows that were left out for being alone in one of those groups
+
+    def take(self, rows: Indices) -> StudyRows:
+        """Keep the rows at these positions, which must increase."""
+        by_z = self.instruments_by_z
+        return StudyRows(
+            source=self.source.take(rows),
+            design=self.design.take(rows),
+            z=self.z[rows],
+            instruments_by_z=by_z and (by_z[0][rows], by_z[1][rows]),
+            clusters=[column.gather(rows) for column in self.clusters],
+            groups=[np.unique(codes[rows], return_inverse=True)[1] for codes in self.groups],
+        )
 
 
 @dataclass(frozen=True)
@@ -74,6 +87,12 @@ class InstrumentedRows(NamedTuple):
 
     rows: StudyRows
     design: Design
+
+    @property
+    def clusters(self) -> Sequence[pl.Series]:
+        """The labels of the design's rows, among which a row of the table may appear twice."""
+        units = self.design.units
+        return [column if units is None else column.gather(units) for column in self.rows.clusters]
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -21,28 +22,40 @@ SAMPLE_ROWS = 1 << 16
 SAMPLE_VALUES = 1 << 24
 
 
-def random_sample(table: Table, plan: Plan, rows: int) -> pl.DataFrame:
-    """The inputs of the rows with the least random keys, in the order of those keys.
+@dataclass(frozen=True)
+class RowSample:
+    """The rows with the least random keys, in the order of those keys.
 
     Any first rows of it are therefore a random sample too. A small table is taken whole.
     """
+
+    inputs: pl.DataFrame
+    clusters: pl.DataFrame  # a column for each way of clustering
+    positions: Indices  # in the table
+    rows_per_sampled: float
+
+
+def random_sample(table: Table, plan: Plan, rows: int, cluster: Sequence[str]) -> RowSample:
     share = min(SAMPLE_ROWS, SAMPLE_VALUES // len(plan.columns)) / rows
-    greatest_key = min(int(share * 2**64), 2**64 - 1)
-    work = partial(_sampled, plan.options, greatest_key)
-    pieces, keys = zip(*table.map_batches(plan.columns, work), strict=True)
-    sample = pl.concat(pieces, rechunk=True)
+    work = partial(_sampled, plan.options, min(int(share * 2**64), 2**64 - 1))
+    columns = list(dict.fromkeys([*plan.columns, *cluster]))
+    pieces, keys, places = zip(*table.map_batches(columns, work), strict=True)
+    order = np.argsort(np.concatenate(keys), kind="stable")[: 2 * SAMPLE_ROWS]
+    sample, positions = pl.concat(pieces, rechunk=True)[order], np.concatenate(places)[order]
     if sample.is_empty():  # every row has one of a few ids
-        (sample,) = table.batches(plan.columns, limit=1)
-        return sample
-    return sample[np.argsort(np.concatenate(keys), kind="stable")[: 2 * SAMPLE_ROWS]]
+        (sample,), positions = table.batches(columns, limit=1), np.zeros(1, np.int64)
+    inputs, clusters = (
+        pl.DataFrame([sample[n] for n in names]) for names in (plan.columns, cluster)
+    )
+    return RowSample(inputs, clusters, positions, rows / sample.height)
 
 
 def _sampled(
     options: SimulationOptions, greatest_key: int, batch: pl.DataFrame, positions: Indices
-) -> tuple[pl.DataFrame, Keys]:
+) -> tuple[pl.DataFrame, Keys, Indices]:
     keys = row_keys_of(batch, positions, options)
     chosen = np.flatnonzero(keys <= np.uint64(greatest_key))
-    return batch[chosen], keys[chosen]
+    return batch[chosen], keys[chosen], positions[chosen]
 
 
 def exact_maps(table: Table, marginals: Mapping[str, Marginal]) -> dict[str, QuantileMap]:

@@ -11,6 +11,7 @@ from polarsqps._utils.errors import ArgumentError, EstimationError, warn
 from polarsqps.methods.qps.checks.clusters import repair_note, why_singular
 from polarsqps.methods.qps.fit.record import FitRecord
 from polarsqps.methods.qps.fit.regression import each_design
+from polarsqps.methods.qps.fit.study import InstrumentedRows
 from polarsqps.methods.qps.results.confidence_set import ConfidenceSet
 from polarsqps.stats.regression.anderson_rubin import anderson_rubin_set
 from polarsqps.stats.regression.least_squares import all_at_once, solve
@@ -70,4 +71,5 @@ def _scores(record: FitRecord) -> ClusterScores:
     if record.settings.engine != "streaming":
         return ClusterScores.of(solve(Moments.of(record.design)), all_at_once(record.design))
     with record.revisit.rows() as passes:
-        return ClusterScores.of(next(passes.map(attrgetter("solution"))), each_design(passes))
+        pieces = passes.then(lambda some: [InstrumentedRows(some.rows, some.design)])
+        return ClusterScores.of(next(passes.map(attrgetter("solution"))), each_design(pieces))

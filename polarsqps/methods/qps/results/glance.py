@@ -50,7 +50,7 @@ def glance_row(record: FitRecord) -> pl.DataFrame:
     if record.recentring is None:
         return row
     return row.with_columns(
-        estimator=pl.lit("recentred"),
+        estimator=pl.lit(record.recentring.estimator),
         manipulation_p_value=pl.lit(record.recentring.manipulation_p_value, pl.Float64),
     )
 

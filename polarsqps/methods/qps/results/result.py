@@ -100,7 +100,8 @@ class IVResult(Tabulated):
               design, and `hansen_j`, `hansen_df` and `hansen_p_value`.
             - The replay: `replay_mismatch` is the share of the model's certain decisions that
               differ from the logged ones, and `replay_p_value` tests its other probabilities.
-            - Only in a recentred fit: `estimator` and `manipulation_p_value`.
+            - Only in a fit that is not the paper's: `estimator`, which is "margins" or "recentred",
+              and `manipulation_p_value`.
         """
         return glance_row(self._record)
 
@@ -131,7 +132,7 @@ class IVResult(Tabulated):
         """Return the separate effects in the algorithm's trial and at its boundary.
 
         The trial is the rows that the algorithm randomises, and the boundary is where its answer
-        jumps. The estimate of a recentred fit pools the two. No other fit has parts.
+        jumps. The estimate pools the two. A fit by the paper's estimator has no parts.
 
         Returns:
             A row for each treatment in each part that the algorithm has. The columns are `part`
@@ -142,10 +143,47 @@ class IVResult(Tabulated):
             raise EstimationError(record.problem or "A first stage has no parts. Fit it itself.")
         return parts.select("part", *record.labels(), pl.exclude("part"))
 
+    def cutoffs(self) -> pl.DataFrame:
+        """Return the separate effect at the cutoff of each of the algorithm's conditions.
+
+        Each is fitted on the rows for which that condition alone decides the answer. A fit by
+        margins has these, and so does a fit in which only one input moves.
+
+        Returns:
+            A row for each treatment at each `condition`, with its `weight` in the boundary's
+            estimate, its `bandwidth`, the columns of `tidy()`, and its number of rows, `nobs`. The
+            bandwidth is in the units of the condition's two sides, which are days for dates and
+            usually log odds for a classifier. `delta` is the bandwidth in standard deviations.
+
+        Example:
+            >>> study = pq.datasets.eligibility(20_000)
+            >>> fit = study.frame.qps.iv("y ~ [d ~ z] | qps(study.model)")
+            >>> fit.cutoffs()["condition"].to_list()
+            ['income <= 30000', 'need >= 45']
+
+        References:
+            Wong, Steiner and Cook (2013).
+        """
+        record, found = self._record, self._recentring("cutoffs")
+        if found.conditions is not None:
+            outcome = pl.lit(record.outcome).alias("outcome")
+            first = "condition", "weight", "bandwidth"
+            return found.conditions.select(*first, outcome, pl.exclude(*first, "unit"))
+        if found.parts is None:
+            raise EstimationError(record.problem or "A first stage has no cutoffs. Fit it itself.")
+        if "boundary" not in found.parts["part"]:
+            raise EstimationError("This fit has no cutoffs, since it uses only a trial.")
+        raise EstimationError(
+            f"This fit used balls, which do not tell one cutoff from another, because "
+            f"{found.reason}. "
+            'For each cutoff\'s effect, the fit needs estimator="margins".'
+        )
+
     def manipulation(self) -> pl.DataFrame:
         """Test whether the density of the rows jumps at the boundary, as it does if people sort.
 
-        Only a recentred fit has this test.
+        The paper's estimator has no such test. A fit by margins tests each condition, and reports
+        the most extreme with an allowance for their number.
 
         Returns:
             One row, with `statistic` and `p_value`. The statistic is standard normal if there is no
@@ -162,7 +200,7 @@ class IVResult(Tabulated):
     def _recentring(self, method: str) -> Recentring:
         if self._record.recentring is None:
             raise EstimationError(
-                f"{method}() belongs to the recentred estimator. Leave delta out of qps(...), or "
+                f"{method}() belongs to the estimators that need no delta. Leave delta out of qps(...), or "
                 'pass estimator="recentred".'
             )
         return self._record.recentring

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from polarsqps.methods.qps.fit.record import FitRecord, Recentring, RowCounts, SimulationFacts
 from polarsqps.methods.qps.inputs import input_text
@@ -40,7 +41,7 @@ def summary(record: FitRecord) -> Page:
         # Its test statistics would be ratios of rounding errors.
         note = "This first stage fits exactly, so its standard error is only rounding error."
         return Page(lead, [], [*_details([record], checks), ("Note", note)])
-    tables = [_terms(record), *_parts(record), _population(record)]
+    tables = [_terms(record), *_parts(record), *_conditions(record), _population(record)]
     return Page(lead, tables, _details([record], checks))
 
 
@@ -57,7 +58,7 @@ def summary_of_several(records: Sequence[FitRecord]) -> Page:
             continue
         labels = [record.outcome, record.comparison or delta_label(record)]
         if record.recentring is not None:
-            labels[1] = f"recentred {labels[1]}"
+            labels[1] = f"{record.recentring.estimator} {labels[1]}"
         for row in record.effects():
             numbers = [number(row["estimate"]), number(row["std_error"]), p_value(row["p_value"])]
             strength = _f_statistic(record.estimates.conditional_f)
@@ -67,7 +68,7 @@ def summary_of_several(records: Sequence[FitRecord]) -> Page:
     checks = [*_replay(replayed), *_first_stages(records), *_sorting(records)]
     title = "Rows in each fit. A row whose score (QPS) is 0 or 1 is left out."
     if any(record.recentring is not None for record in records):
-        title += " In a recentred fit, those are the rows outside the window on either side."
+        title += " In a fit with a window, those are the rows outside it on either side."
     return Page(
         [],
         [SummaryTable(effects, labels=3), SummaryTable(rows, labels=2, title=title)],
@@ -141,7 +142,7 @@ def method_lines(records: Sequence[FitRecord], checks: list[Line]) -> list[Line]
     """How the fits were made, with `checks` after the formula and the method."""
     first = _representative(records)
     alone = len(records) == 1
-    lines = [("Formula", first.formula), ("Method", _method(first, records))]
+    lines = [("Formula", first.formula), *_estimator(first), ("Method", _method(first, records))]
     engines = dict.fromkeys(_engine(record) for record in records if record.problem is None)
     lines += [("Fitted by", "; ".join(engines) or "nothing"), *checks]
     if first.simulation is None:
@@ -155,6 +156,16 @@ def method_lines(records: Sequence[FitRecord], checks: list[Line]) -> list[Line]
     return lines
 
 
+def _estimator(record: FitRecord) -> list[Line]:
+    """Say which of the estimators that need no delta ran, and why."""
+    if (found := record.recentring) is None or record.simulation is None:
+        return []
+    name = "regression discontinuity on the algorithm's margins"
+    if found.estimator == "recentred":
+        name = "recentred, in balls" if record.simulation.draws else "recentred, with no draws"
+    return [("Estimator", f"{name}, because {found.reason}")]
+
+
 def _method(first: FitRecord, records: Sequence[FitRecord]) -> str:
     settings, instruments = first.settings, list(first.design.instruments.names)
     errors = f"{settings.cov} standard errors"
@@ -166,7 +177,8 @@ def _method(first: FitRecord, records: Sequence[FitRecord]) -> str:
         errors += " by " + " and ".join(ways)
     phrases = [f"2SLS, instrumented by {_some(instruments)}" if instruments else "OLS", errors]
     if first.recentring is not None:
-        phrases[0] = f"recentred {phrases[0]}, corrected for bias"
+        by_margins = first.recentring.estimator == "margins"
+        phrases[0] = f"{'local' if by_margins else 'recentred'} {phrases[0]}, corrected for bias"
     if settings.small_sample:
         df = first.estimates.correction.df
         reference = f", t with {df:,} degrees of freedom" if df and len(records) == 1 else ""
@@ -228,6 +240,8 @@ def _choices(
     how += "chosen from the data" if recentring.automatic else "given"
     if not alone:
         how = f"these lines describe the fit of {record.outcome} with {how}"
+    if recentring.estimator == "margins":
+        return [("Window", _margin_windows(record, recentring, alone)), *last]
     windows = [
         f"{name} ±{_width(simulation, name, width)}{_atoms(simulation, name)}"
         for name, width in simulation.moved.items()
@@ -249,6 +263,35 @@ def _choices(
         ("Window", f"around {around}: {windows[0]}"),
         *last,
     ]
+
+
+def _margin_windows(record: FitRecord, recentring: Recentring, alone: bool) -> str:
+    how = "local quadratic regression, with no draws, in "
+    how += "windows chosen from the data" if recentring.automatic else "the windows that were given"
+    if recentring.conditions is None:
+        return how
+    rows = recentring.conditions.unique("condition", keep="first", maintain_order=True).to_dicts()
+    whose = "" if alone else f" for {record.outcome}"
+    windows = [f"{_bandwidth(row)} for {row['condition']}" for row in rows]
+    return f"{how}{whose}: {_some(windows)}"
+
+
+def _bandwidth(row: Mapping[str, Any]) -> str:
+    return f"±{number(row['bandwidth'])} {row['unit']}".rstrip()
+
+
+def _conditions(record: FitRecord) -> list[SummaryTable]:
+    """Tabulate each condition's effects, if there are several conditions."""
+    found = None if record.recentring is None else record.recentring.conditions
+    if found is None or found["condition"].n_unique() < 2:
+        return []
+    level = interval_name(record.settings.level)
+    rows = [["condition", "effect of", "weight", "estimate", "s.e.", level, "rows"]]
+    for row in found.iter_rows(named=True):
+        numbers = number(row["estimate"]), number(row["std_error"]), interval(row)
+        labels = row["condition"], row["term"], f"{row['weight']:.0%}"
+        rows.append([*labels, *numbers, f"{row['nobs']:,}"])
+    return [SummaryTable(rows, labels=2, title="The effect at each cutoff")]
 
 
 def delta_label(record: FitRecord) -> str:

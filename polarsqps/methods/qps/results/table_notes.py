@@ -11,7 +11,9 @@ from polarsqps.report.tables import Column
 # A longer list in a note is cut short.
 MOST_LISTED = 8
 
-NO_CONTROL_GROUP, QPS_GROUP, RECENTRED_GROUP = "No control", "Controlling for the QPS", "Recentred"
+NO_CONTROL_GROUP, QPS_GROUP = "No control", "Controlling for the QPS"
+# The heading for each estimator.
+GROUPS = {"narita_yata": QPS_GROUP, "recentred": "Recentred", "margins": "On margins"}
 
 
 def delta_heading(delta: float) -> str:
@@ -19,11 +21,11 @@ def delta_heading(delta: float) -> str:
     return f"δ\N{NO-BREAK SPACE}= {delta:g}"
 
 
-def fit_column(delta: float | None, recentred: bool) -> Column:
+def fit_column(delta: float | None, estimator: str) -> Column:
     """The column of a fit at a given delta. With none, the QPS was a column or delta was chosen."""
     if delta is not None:
-        return Column(RECENTRED_GROUP if recentred else QPS_GROUP, delta_heading(delta))
-    return Column("", RECENTRED_GROUP if recentred else QPS_GROUP)
+        return Column(GROUPS[estimator], delta_heading(delta))
+    return Column("", GROUPS[estimator])
 
 
 def estimator_notes(columns: Iterable[Column]) -> list[str]:
@@ -36,7 +38,12 @@ def estimator_notes(columns: Iterable[Column]) -> list[str]:
             f"The QPS is the quasi propensity score{bandwidth} (Narita and Yata, 2021). A fit that "
             "controls for it uses the observations whose QPS is strictly between 0 and 1."
         )
-    if RECENTRED_GROUP in headings:
+    if GROUPS["margins"] in headings:
+        notes.append(
+            "Estimates on margins pool local quadratic regression discontinuities at the "
+            "algorithm's cutoffs, and are corrected for bias."
+        )
+    if GROUPS["recentred"] in headings:
         notes.append("Recentred estimates are corrected for bias.")
     return notes
 

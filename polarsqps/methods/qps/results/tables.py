@@ -89,9 +89,9 @@ def _table_of_problems(records: Sequence[FitRecord]) -> PublicationTable:
 
 def _column(record: FitRecord) -> Column:
     if record.comparison is None:
-        return tables.fit_column(record.given_delta, recentred=record.recentring is not None)
+        return tables.fit_column(record.given_delta, record.estimator)
     if record.delta is not None:  # the paper's estimator, beside a recentred fit
-        return tables.fit_column(record.delta, recentred=False)
+        return tables.fit_column(record.delta, "narita_yata")
     method, _, control = record.comparison.partition(", ")
     return Column(tables.NO_CONTROL_GROUP, method) if control else OWN_PROBABILITY
 

@@ -97,6 +97,12 @@ class SklearnAdapter(Predictor):
             )
         return self._call("predict_proba", points)
 
+    def decision_values(self, points: Draws) -> NDArray[Any]:
+        if not hasattr(self.model, "decision_function"):
+            return super().decision_values(points)
+        values = self._call("decision_function", points)
+        return values if values.ndim == 2 else np.column_stack([np.zeros(len(values)), values])
+
     def _call(self, method: str, points: Draws) -> NDArray[Any]:
         """Call one of the model's methods on the points.
 

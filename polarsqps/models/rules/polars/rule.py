@@ -98,9 +98,13 @@ class PolarsRule(Evaluator):
     def answer(self, points: Draws) -> Any:
         if self._only_a_prediction:
             return self.predictions.value(self._predicted[0], points, shared=False)
+        return self._evaluate(self.frame_at(points))
+
+    def frame_at(self, points: Draws) -> pl.DataFrame:
+        """Return the columns and predictions that the rule reads, at each point."""
         names = self._column_names
         draws = self.columns.at_points(points, names) if names else pl.DataFrame()
-        return self._evaluate(self._with_predictions(draws, points, self._needed(points)))
+        return self._with_predictions(draws, points, self._needed(points))
 
     def _needed(self, points: Draws) -> Flags | None:
         """Return the points at which the rule needs more than bounds, or None for all."""

@@ -51,9 +51,10 @@ class SQLRule(Evaluator):
     ) -> None:
         self.inputs = tuple(dict.fromkeys(names.values()))
         self.columns = columns
+        self.tree = tree
         self._exact = options.exact
         self._text, self._written = syntax.to_text(tree), written
-        self._names, self._engine = names, engine
+        self.names, self.engine = names, engine
         layout = columns.layout
         schema = pl.Schema({name: columns.schema[name] for name in self.inputs})
         empty = engine.relation(pl.DataFrame(schema=schema))
@@ -79,23 +80,27 @@ class SQLRule(Evaluator):
                 root, fixed = translation.root, translation.fixed
         self._fixed_texts = [syntax.to_text(part) for part in fixed]
         literals = [key for key, part in enumerate(fixed) if not syntax.references(part)]
-        self._tree = RuleTree(root, literals, self._fixed_values, self._centres)
+        self._screened = RuleTree(root, literals, self._fixed_values, self._centres)
 
     def _moving(self, part: SQLTree, layout: Layout) -> list[str]:
         """Return the moving columns that a part of the rule reads."""
-        read = (self._names[name] for name in syntax.references(part) if name in self._names)
+        read = (self.names[name] for name in syntax.references(part) if name in self.names)
         return [column for column in read if column in layout.scales]
 
     @property
     def batch_points(self) -> int:
         return 4 * protocol.BATCH_VALUES // len(self.inputs)  # a query costs a millisecond to start
 
+    def frame_at(self, points: Draws) -> pl.DataFrame:
+        """Return the columns that the rule reads, at each point."""
+        return self.columns.at_points(points, self.inputs)
+
     def answer(self, points: Draws) -> Any:
         try:
-            draws = self.columns.at_points(points, self.inputs)
-            answers = self._engine.evaluate(self._text, draws)
+            draws = self.frame_at(points)
+            answers = self.engine.evaluate(self._text, draws)
             for part in self._partial_functions:
-                is_nan = self._engine.evaluate(f"isnan(({part})::DOUBLE)", draws)
+                is_nan = self.engine.evaluate(f"isnan(({part})::DOUBLE)", draws)
                 if is_nan.any() and self._partial_functions:
                     self._partial_functions = []
                     pitfalls.warn_of_domain(part, "greatest(..., 0)")
@@ -119,7 +124,7 @@ class SQLRule(Evaluator):
         """
         table = self.columns.in_table(points, self.inputs)
         try:
-            return None if table is None else self._engine.evaluate(self._written, table)
+            return None if table is None else self.engine.evaluate(self._written, table)
         except duckdb.InterruptException:
             raise KeyboardInterrupt from None
         except duckdb.Error:
@@ -130,8 +135,8 @@ class SQLRule(Evaluator):
         text = self._fixed_texts[key]
         rows = rows if rows.width else pl.DataFrame({"row": [0]})  # a relation needs a column
         try:
-            cast = _cast_for_polars(type_of(text, self._engine.relation(rows.clear())))
-            return self._engine.evaluate(f"({text}){cast}", rows)
+            cast = _cast_for_polars(type_of(text, self.engine.relation(rows.clear())))
+            return self.engine.evaluate(f"({text}){cast}", rows)
         except duckdb.Error:
             return None
 
@@ -141,13 +146,13 @@ class SQLRule(Evaluator):
 
     def screen(self, balls: Balls, qps: Floats, draws: int) -> list[tuple[Evaluator, Indices]]:
         if self._exact:
-            settle_exactly(self, self._tree, balls, qps)
+            settle_exactly(self, self._screened, balls, qps)
             return []
-        bounds = nodes.bound(self._tree.root, self._tree.leaves(balls))
+        bounds = nodes.bound(self._screened.root, self._screened.leaves(balls))
         return [(self, settle_by_bounds(self, bounds, balls, qps))]
 
     def condition(self) -> RuleTree | None:
-        return self._tree if self._boolean else None
+        return self._screened if self._boolean else None
 
 
 def _describe_path(options: SimulationOptions) -> str:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
+from scipy.special import ndtri
 
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps.stats.local.polynomials import fit_polynomial
@@ -38,6 +39,9 @@ LEAST_STEPS = LEAST_VALUES + 0.5
 # With fewer rows on a side, a test's far tail is nothing like the normal's.
 LEAST_TESTED_ROWS = 100
 BINS = 2048
+# A window has collapsed if the side with fewer rows calls for one that is so many times as wide.
+# That side needs so many rows in the sample. The wider one ends this far toward the other's median.
+COLLAPSE, LEAST_SAMPLED, BULK = 4.0, 5, 0.9
 
 
 class NearRows(NamedTuple):
@@ -51,7 +55,7 @@ class NearRows(NamedTuple):
 
 
 def top_bandwidth(
-    distances: Floats, sides: Floats, rows_per_sampled: float, unit: float
+    distances: Floats, sides: Floats, rows_per_sampled: float, unit: float, *, guard: bool = False
 ) -> tuple[float, float]:
     """Return the widest bandwidth that may be chosen, and the step of any lattice of distances.
 
@@ -59,10 +63,13 @@ def top_bandwidth(
         distances: (rows,), from the cutoff, in a sample of the rows.
         sides: (rows,), -1 below the cutoff and 1 above it.
         unit: The spread to assume if the distances have none.
+        guard: Whether to widen a window that is narrow only because most rows lie far away.
     """
     signed = distances * sides
     scale = spread(signed) or unit
     top = SPREADS * scale * (len(signed) * rows_per_sampled) ** -0.2
+    if guard and (local := _local_bandwidth(distances, sides, rows_per_sampled)) > COLLAPSE * top:
+        top = local
     step = _lattice_step(signed[distances <= 4 * top], resolution=1e-7 * scale)
     top = max(top, LEAST_STEPS * step)
     enough = math.ceil(2 * LEAST_ROWS / rows_per_sampled)
@@ -70,6 +77,19 @@ def top_bandwidth(
         if len(own):
             top = max(top, np.sort(own)[:enough][-1] / 2)
     return float(top), step
+
+
+def _local_bandwidth(distances: Floats, sides: Floats, rows_per_sampled: float) -> float:
+    """Apply the rule as if both sides were like the one with fewer rows.
+
+    The window then ends before it reaches the bulk of the rows on the other side.
+    """
+    fewer, more = sorted((distances[sides > 0], distances[sides < 0]), key=len)
+    if len(fewer) < LEAST_SAMPLED:
+        return 0.0
+    scale = np.median(fewer) / ndtri(0.75)
+    bandwidth = SPREADS * scale * (2 * len(fewer) * rows_per_sampled) ** -0.2
+    return float(min(bandwidth, BULK * np.median(more)))
 
 
 def _lattice_step(positions: Floats, resolution: float) -> float:

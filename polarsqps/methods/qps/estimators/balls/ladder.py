@@ -7,7 +7,7 @@ The instrument is linear in the gaps, so their simulation error adds variance an
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import chain
 
 import numpy as np
@@ -16,11 +16,21 @@ import polars as pl
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps._utils.progress import Progress
 from polarsqps.methods.qps.arm_pair import ArmPair
+from polarsqps.methods.qps.checks.score_jump import checked_rows, own_scores, scored_inputs
+from polarsqps.methods.qps.estimators.balls.index import SmoothIndex
 from polarsqps.methods.qps.estimators.balls.jumps import JumpsOnly
-from polarsqps.methods.qps.estimators.balls.windows import WINDOW_RUNGS, BallBoundary, Ladder
+from polarsqps.methods.qps.estimators.balls.self_check import SelfCheck
+from polarsqps.methods.qps.estimators.balls.windows import (
+    WINDOW_RUNGS,
+    BallBoundary,
+    BallWindow,
+    Ladder,
+    ladder_windows,
+)
 from polarsqps.methods.qps.estimators.recentred.answer_sets import answer_sets
 from polarsqps.methods.qps.estimators.recentred.boundary import AnswerScorer, Boundary
-from polarsqps.methods.qps.inputs.controls import NumericInput
+from polarsqps.methods.qps.inputs.controls import InputControls
+from polarsqps.methods.qps.inputs.sharing import Sharing, rows_per_point
 from polarsqps.models.plan import Plan
 from polarsqps.simulation import loop
 from polarsqps.simulation.draws import keys
@@ -31,7 +41,7 @@ from polarsqps.simulation.simulator import Simulator
 from polarsqps.simulation.split_rule import Verdicts
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
-from polarsqps.sources.scorers import ScoreSets, named
+from polarsqps.sources.scorers import OWN_ANSWER, ScoreSets, named
 
 # Windows that the ladder offers below the widest.
 NARROWER_WINDOWS = 3
@@ -47,6 +57,8 @@ SHARE_BELOW = 2 / 3
 PILOT_ROWS, PILOT_DRAWS = 256, 48
 # A gap below this share of the answers' unit is rounding alone.
 ROUNDING = 1e-12
+# The rows of the sample from which the spread of a smooth index is taken.
+INDEX_ROWS = 2048
 
 
 def starting_radius(rows: int, inputs: int) -> float:
@@ -62,9 +74,9 @@ class LadderScorer(AnswerScorer):
     """Gives each row's gap at each rung of one ladder, or of one for each delta.
 
     Args:
-        inputs: Those that move, in the order of the ball's axes.
         least_radius: Below this, a ball would hold too few values of some input.
         sloped_jump: For an amount that has slopes as well as jumps, the size of a typical jump.
+        adapts: Whether a window that fails its check is to be mended, and not just warned of.
     """
 
     def __init__(
@@ -74,20 +86,24 @@ class LadderScorer(AnswerScorer):
         simulator: Simulator,
         *,
         sample: pl.DataFrame,
-        inputs: Mapping[str, NumericInput],
+        controls: InputControls,
         least_radius: float,
-        sloped_jump: float | None = None,
+        sloped_jump: float | None,
+        sharing: Sharing | None,
+        adapts: bool,
     ) -> None:
         super().__init__(plan, stats, simulator)
-        self._inputs, self._sloped_jump = inputs, sloped_jump
+        inputs = {name: controls.numeric[name] for name in simulator.layout.scales}
+        self._inputs, self._controls, self._sloped_jump = inputs, controls, sloped_jump
+        self._sharing, self._adapts, self._sample = sharing, adapts, sample.head(INDEX_ROWS)
         self._axes = tuple(one.quantiles for one in inputs.values())
         self._ladders = [Ladder(delta, WINDOW_RUNGS) for delta in plan.options.deltas]
         if not self._ladders:
-            top = starting_radius(stats.rows, len(inputs))
+            top = starting_radius(int(stats.rows / rows_per_point(sharing)), len(inputs))
             spare = int(2 * math.log2(max(top / least_radius, 1)))
             self._ladders = [Ladder(top, WINDOW_RUNGS + min(NARROWER_WINDOWS, spare))]
         self.score_sets = tuple(name for ladder in self._ladders for name in ladder.names)
-        self.nearness_sets = self.score_sets
+        self.nearness_sets, self.checked_inputs = self.score_sets, [*inputs, *scored_inputs(plan)]
         self.draws = plan.options.draws if plan.options.draws_given else self._affordable(sample)
         self.first_batch = 1 << 15 if plan.is_written_rule else 1 << 12
 
@@ -161,7 +177,24 @@ class LadderScorer(AnswerScorer):
     def boundaries(
         self, near: Passes[ScoredRows], pair: ArmPair | None
     ) -> Sequence[Boundary | None]:
-        return [BallBoundary(ladder, near, self._inputs) for ladder in self._ladders]
+        check, found = self._self_check(near, pair), []
+        for ladder in self._ladders:
+            windows: Sequence[BallWindow] = ladder_windows(
+                ladder, near, self._inputs, self._sharing
+            )
+            windows, warnings = (
+                (windows, []) if check is None else check.vetted(windows, self._adapts)
+            )
+            found.append(BallBoundary(ladder, windows, near, self._inputs, warnings))
+        return found
+
+    def _self_check(self, near: Passes[ScoredRows], pair: ArmPair | None) -> SelfCheck | None:
+        count = near.total(len)
+        if (rows := checked_rows(near, count, list(self._inputs))) is None or not len(rows):
+            return None
+        index = SmoothIndex.of(self._inputs, rows.columns, rows.scores[OWN_ANSWER], self._sample)
+        scores = own_scores(self._plan, self._stats, rows) if pair is None else {}
+        return SelfCheck(rows, count, self._controls, index, scores)
 
 
 def _any_arm(flags: Flags, axes: int) -> Flags:

@@ -2,26 +2,28 @@
 
 For a smooth outcome g, E[γ_r g] = a₂r² + a₄r⁴ + ..., while E[γ_r z] = b₁r + b₂r² + ..., whatever
 the boundary's shape. So Σ c_k γ_k has no bias of order r if Σ c_k r_k = 1 and Σ c_k r_k² = 0,
-which is order 1. Order 2 also has Σ c_k r_k³ = 0, and is the one that is reported.
+which is order 1. Order 2 also has Σ c_k r_k³ = 0, and is the one that is reported. Both leave a
+bias of order r³, but order 2's has a smaller constant.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from polarsqps._utils.arrays import Flags, Floats
 from polarsqps._utils.columns import floats
+from polarsqps.methods.qps.estimators.balls.index import SmoothIndex
 from polarsqps.methods.qps.estimators.balls.sorting import density_jump_in_balls
 from polarsqps.methods.qps.estimators.recentred.boundary import (
     Boundary,
     Choice,
+    Fitter,
     Rung,
-    WindowFitter,
     curvature_warning,
 )
 from polarsqps.methods.qps.estimators.recentred.window import Window
@@ -29,6 +31,7 @@ from polarsqps.methods.qps.fit.regression import Regression
 from polarsqps.methods.qps.fit.study import InstrumentedRows
 from polarsqps.methods.qps.inputs import input_text
 from polarsqps.methods.qps.inputs.controls import NumericInput
+from polarsqps.methods.qps.inputs.sharing import Sharing
 from polarsqps.simulation.draws.quantiles import QuantileMap
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
@@ -42,6 +45,9 @@ WINDOW_RUNGS = 5
 LEAST_WINDOW_ROWS = 100
 # The share of the boundary that may lie in an empty stretch of an input.
 MOST_ACROSS_HOLE = 0.2
+# A stretch along the boundary is empty if a rung's gaps add up to less than this share of what the
+# widest rung's would lead one to expect, and that is at least so much.
+LEAST_FILLED, LEAST_EXPECTED = 0.1, 5.0
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,12 @@ class BallWindow(Window):
     names: tuple[str, ...]  # of its rungs' gaps, from the widest
     coefficients: Floats  # (2, rungs): c for order 1, and for order 2
     half_widths: dict[str, float]
+    sharing: Sharing | None = None
+    index: SmoothIndex | None = None
+    curves: tuple[float, ...] = ()  # the steepness of each curve in the index that is a control
+
+    def controls(self, rows: ScoredRows) -> list[Any]:
+        return [self.index.curve(rows.columns, one) for one in self.curves] if self.index else []
 
     def gaps(self, scores: ScoreSets) -> Floats:
         return np.array([scores[name] for name in self.names])
@@ -109,54 +121,71 @@ class _LadderSums(NamedTuple):
     places: Floats  # (inputs, 2): the weight of the rows that have the input, and its normal score
 
 
+def ladder_windows(
+    ladder: Ladder,
+    near: Passes[ScoredRows],
+    inputs: Mapping[str, NumericInput],
+    sharing: Sharing | None,
+) -> list[BallWindow]:
+    """Make the windows of one ladder, from the widest down."""
+    maps = {name: one.quantiles for name, one in inputs.items()}
+    found = list(near.map(partial(_ladder_sums, ladder, maps)))
+    sums = _LadderSums._make(np.sum(field, axis=0) for field in zip(*found, strict=True))
+    return [
+        replace(_window(ladder, first, sums, maps), sharing=sharing)
+        for first, rows in enumerate(sums.window_rows)
+        if first == 0 or rows >= LEAST_WINDOW_ROWS
+    ]
+
+
+def _window(
+    ladder: Ladder, first: int, sums: _LadderSums, maps: Mapping[str, QuantileMap]
+) -> BallWindow:
+    rungs, rows = slice(first, first + WINDOW_RUNGS), int(sums.window_rows[first])
+    radii, products = ladder.radii[rungs], sums.products[rungs, rungs]
+    half_widths = {}
+    for (name, quantiles), (weight, total) in zip(maps.items(), sums.places, strict=True):
+        low, high = quantiles.map_back(total / (weight or 1) + radii[0] * np.array([-1.0, 1.0]))
+        half_widths[name] = float(high - low) / 2
+    orders = [least_noisy_combination(products, radii, order, rows) for order in (1, 2)]
+    return BallWindow(float(radii[0]), rows, ladder.names[rungs], np.array(orders), half_widths)
+
+
+@dataclass(frozen=True)
 class BallBoundary(Boundary):
-    """The windows of one ladder, from the widest down."""
+    """The windows of one ladder that may be used, from the widest down."""
 
-    def __init__(
-        self, ladder: Ladder, near: Passes[ScoredRows], inputs: Mapping[str, NumericInput]
-    ) -> None:
-        self._near, self._inputs = near, inputs
-        self._maps = maps = {name: one.quantiles for name, one in inputs.items()}
-        found = list(near.map(partial(_ladder_sums, ladder, maps)))
-        sums = _LadderSums._make(np.sum(field, axis=0) for field in zip(*found, strict=True))
-        self._windows = [
-            self._window(ladder, first, sums)
-            for first, rows in enumerate(sums.window_rows)
-            if first == 0 or rows >= LEAST_WINDOW_ROWS
-        ]
-
-    def _window(self, ladder: Ladder, first: int, sums: _LadderSums) -> BallWindow:
-        rungs, rows = slice(first, first + WINDOW_RUNGS), int(sums.window_rows[first])
-        radii, products = ladder.radii[rungs], sums.products[rungs, rungs]
-        half_widths = {}
-        for (name, quantiles), (weight, total) in zip(self._maps.items(), sums.places, strict=True):
-            low, high = quantiles.map_back(total / (weight or 1) + radii[0] * np.array([-1.0, 1.0]))
-            half_widths[name] = float(high - low) / 2
-        orders = [least_noisy_combination(products, radii, order, rows) for order in (1, 2)]
-        return BallWindow(float(radii[0]), rows, ladder.names[rungs], np.array(orders), half_widths)
-
-    def choose(self, fit_in: WindowFitter) -> Choice:
-        """Walk up the ladder, and stop below the first window in which the two orders disagree."""
-        widest = fit_in(self._windows[0])
-        ladder, disagreements = _along_the_ladder(widest, self._windows)
-        biased = np.flatnonzero(disagreements > MOST_DISAGREEMENT)
-        if not len(biased):
-            return Choice(self._windows[0], widest, ladder, self._hole_warnings)
-        narrowest = len(self._windows) - 1
-        chosen = min(int(biased[-1]) + 1, narrowest)
-        fit = fit_in(self._windows[chosen]) if chosen else widest
-        outcome = fit.outline.outcome.names[0]
-        warnings = [curvature_warning(outcome)] if biased[-1] == narrowest else []
-        return Choice(self._windows[chosen], fit, ladder, warnings + self._hole_warnings)
+    ladder: Ladder
+    windows: Sequence[BallWindow]
+    near: Passes[ScoredRows]
+    inputs: Mapping[str, NumericInput]
+    failed_checks: Sequence[str] = ()
 
     @cached_property
+    def warnings(self) -> list[str]:
+        return [*self.failed_checks, *(self._hole_warnings() or self._empty_warnings())]
+
+    def choose(self, fitter: Fitter) -> Choice:
+        """Walk up the ladder, and stop below the first window in which the two orders disagree."""
+        widest = fitter.in_window(self.windows[0])
+        ladder, disagreements = _along_the_ladder(widest, self.windows)
+        biased = np.flatnonzero(disagreements > MOST_DISAGREEMENT)
+        if not len(biased):
+            return Choice(self.windows[0], widest, ladder, [])
+        narrowest = len(self.windows) - 1
+        chosen = min(int(biased[-1]) + 1, narrowest)
+        fit = fitter.in_window(self.windows[chosen]) if chosen else widest
+        outcome = fit.outline.outcome.names[0]
+        warnings = [curvature_warning(outcome)] if biased[-1] == narrowest else []
+        return Choice(self.windows[chosen], fit, ladder, warnings)
+
     def _hole_warnings(self) -> list[str]:
         """Ranks close up an input's empty stretch, so a boundary inside it would pass unseen."""
-        warnings, rung = [], self._windows[0].names[-1]
-        for name, one in self._inputs.items():
+        warnings, rung = [], self.windows[0].names[-1]
+        for name, one in self.inputs.items():
             if one.hole is None:
                 continue
-            across, total = self._near.total(partial(_across_hole, name, one.hole[0], rung))
+            across, total = self.near.total(partial(_across_hole, name, one.hole[0], rung))
             if abs(across) > MOST_ACROSS_HOLE * total:
                 low, high = (input_text.value(end, one.dtype, ".4g") for end in one.hole)
                 warnings.append(
@@ -166,8 +195,23 @@ class BallBoundary(Boundary):
                 )
         return warnings
 
+    def _empty_warnings(self) -> list[str]:
+        """Warn if rows keep away from the boundary, whichever way it runs.
+
+        The sum of a rung's gaps is then not in proportion to its radius, but falls away sooner.
+        """
+        sizes = self.near.total(partial(_gap_sizes, self.ladder.names))
+        expected = sizes[0] * self.ladder.radii / self.ladder.top
+        if not ((sizes < LEAST_FILLED * expected) & (expected > LEAST_EXPECTED)).any():
+            return []
+        return [
+            "Too few rows lie near the boundary: there is an all but empty stretch along it. The "
+            "estimate extrapolates across that gap. For a map, fit the signed distance from the "
+            "boundary as the one input."
+        ]
+
     def manipulation(self, cluster: Sequence[str]) -> float | None:
-        return density_jump_in_balls(self._near, self._windows[0], self._inputs, cluster)
+        return density_jump_in_balls(self.near, self.windows[0], self.inputs, cluster)
 
 
 def _ladder_sums(ladder: Ladder, maps: Mapping[str, QuantileMap], part: ScoredRows) -> _LadderSums:
@@ -183,6 +227,10 @@ def _ladder_sums(ladder: Ladder, maps: Mapping[str, QuantileMap], part: ScoredRo
         scores = scores[np.abs(scores) < 8]  # leaves out missing values and atoms at an edge
         places.append([len(scores), scores.sum()])
     return _LadderSums(gaps @ gaps.T, np.array(rows), np.array(places))
+
+
+def _gap_sizes(names: Sequence[str], part: ScoredRows) -> Floats:
+    return np.array([np.abs(part.scores[name]).sum() for name in names])
 
 
 def _across_hole(name: str, edge: float, rung: str, part: ScoredRows) -> Floats:

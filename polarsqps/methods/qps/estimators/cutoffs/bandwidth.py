@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from polarsqps._utils import temporal
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.errors import EstimationError
 from polarsqps.methods.qps.estimators.cutoffs.sorting import density_jump_at_cutoffs
@@ -20,17 +21,21 @@ from polarsqps.methods.qps.estimators.cutoffs.windows import (
     JUMP,
     REACH,
     CutoffWindow,
+    View,
+    as_they_are,
 )
 from polarsqps.methods.qps.estimators.recentred.boundary import (
     Boundary,
     Choice,
+    ConditionFit,
+    Fitter,
     Rung,
-    WindowFitter,
     curvature_warning,
 )
 from polarsqps.methods.qps.fit.regression import Regression
 from polarsqps.methods.qps.fit.study import InstrumentedRows
 from polarsqps.methods.qps.inputs import input_text
+from polarsqps.methods.qps.inputs.sharing import Sharing, rows_per_point
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.scorers import ScoreSets
@@ -41,6 +46,8 @@ from polarsqps.stats.regression.least_squares import TwoStageFit
 
 # The share of the bandwidth that may be empty beside the cutoff, beyond a lattice's own step.
 MOST_EMPTY = 0.15
+# Where values are dense, less may be empty: no more than would elsewhere hold so many of them.
+MOST_MISSED = 25
 MOST_CUTOFFS = 10
 
 
@@ -58,6 +65,9 @@ class CutoffFacts:
     cutoffs: Floats
     cutoff_range: tuple[float, float]
     atom_at_cutoff: bool
+    subject: str  # what a message calls the running variable
+    sharing: Sharing | None = None
+    view: View = as_they_are
 
     @classmethod
     def of(
@@ -69,14 +79,21 @@ class CutoffFacts:
         scale: float,
         deltas: Sequence[float],
         rows_per_sampled: float,
+        sharing: Sharing | None,
+        adapts: bool,
     ) -> CutoffFacts | None:
-        """Read the facts from a sample's scores. Return None if no row's line has a cutoff."""
+        """Read the facts from a sample's scores. Return None if no row's line has a cutoff.
+
+        Args:
+            adapts: Whether to widen a window that a skewed running variable makes too narrow.
+        """
         has_cutoff = np.isfinite(scores[DISTANCE])
         usable = has_cutoff & (scores[AT_ATOM] == 0)
         if not usable.any():
             return None
         distances, sides = scores[DISTANCE][usable], np.sign(scores[JUMP][usable])
-        top, step = pretests.top_bandwidth(distances, sides, rows_per_sampled, unit=scale)
+        points = rows_per_sampled / rows_per_point(sharing)
+        top, step = pretests.top_bandwidth(distances, sides, points, unit=scale, guard=adapts)
         cutoffs = np.unique(scores[CUTOFF][usable])
         atoms = scores[DISTANCE][has_cutoff & ~usable]
         return cls(
@@ -90,6 +107,8 @@ class CutoffFacts:
             cutoffs=cutoffs if len(cutoffs) <= MOST_CUTOFFS else np.empty(0),
             cutoff_range=(cutoffs[0], cutoffs[-1]),
             atom_at_cutoff=bool((atoms <= max(1.01 * step, top / 100)).any()),
+            subject=repr(running),
+            sharing=sharing,
         )
 
     def window(self, bandwidth: float, rows: int) -> CutoffWindow:
@@ -100,6 +119,8 @@ class CutoffFacts:
             bandwidth=bandwidth,
             cutoffs=self.cutoffs,
             cutoff_range=self.cutoff_range,
+            sharing=self.sharing,
+            view=self.view,
         )
 
 
@@ -109,18 +130,18 @@ class CutoffBoundary(Boundary):
     near: Passes[ScoredRows]
     delta: float | None
 
-    def choose(self, fit_in: WindowFitter) -> Choice:
+    def choose(self, fitter: Fitter) -> Choice:
         facts = self.facts
         widest = facts.widest if self.delta is None else self.delta * facts.scale
         window = facts.window(widest, rows=0)
         rows = self.near.total(lambda part: int(np.count_nonzero(window.keeps(part.scores))))
         linear = replace(window, rows=rows, order=1)
         self._require_values(linear)
-        pilot = fit_in(linear)
-        sums = pilot.passes.total(partial(_bin_sums, pilot.solution, widest))
+        pilot = fitter.in_window(linear)
+        sums = pilot.passes.total(partial(_bin_sums, facts.view, pilot.solution, widest))
         fits = pretests.fit_ladder(sums, widest, only_widest=self.delta is not None)
         candidates = pretests.candidates(fits)
-        inflation = _design_effect(pilot, candidates[0])
+        inflation = _design_effect(facts.view, pilot, candidates[0])
         chosen, biased = pretests.walk_up(fits, math.sqrt(inflation))
         window = facts.window(chosen.bandwidth, chosen.rows)
         ladder = []
@@ -133,7 +154,14 @@ class CutoffBoundary(Boundary):
         warnings = self._warnings(chosen)
         if biased and self.delta is None:
             warnings.append(curvature_warning(pilot.outline.outcome.names[0]))
-        return Choice(window, fit_in(window), ladder, warnings)
+        unit, ticks = "", 1
+        if facts.dtype.is_temporal():
+            unit, ticks = "days", temporal.ticks_per_day(facts.dtype)
+        label, there = _label(window, facts.dtype), fitter.in_window(window)
+        own = ConditionFit(
+            label, (facts.running,), unit, chosen.bandwidth / ticks, window.delta, there
+        )
+        return Choice(window, there, ladder, warnings, [own])
 
     def _require_values(self, window: CutoffWindow) -> None:
         """A quadratic on each side needs three values there."""
@@ -141,28 +169,29 @@ class CutoffBoundary(Boundary):
         values = np.count_nonzero(occupied, axis=1).min()
         if values < LEAST_VALUES - 1 and occupied.sum(axis=1).min() > values:
             raise EstimationError(
-                f"Input {self.facts.running!r} has too few values to tell a jump from a slope: "
+                f"There are too few values of {self.facts.subject} to tell a jump from a slope: "
                 f"{values} on one side of the cutoff, where 3 are needed. Use a finer measure of "
                 "it, or a wider delta if you gave one."
             )
 
     def _warnings(self, chosen: WindowFit) -> list[str]:
-        name, warnings = self.facts.running, []
+        name, warnings = self.facts.subject, []
         if chosen.values < LEAST_VALUES:
             warnings.append(
-                f"Input {name!r} has only {chosen.values} values on one side of the cutoff, too "
+                f"There are only {chosen.values} values of {name} on one side of the cutoff, too "
                 "few to check that the jump is not a bend. Use a finer measure of it if you can."
             )
-        empty = max(chosen.below.nearest, chosen.above.nearest)
-        if empty > MOST_EMPTY * chosen.bandwidth + self.facts.step:
+        side = max(chosen.below, chosen.above, key=lambda side: side.nearest)
+        empty, most = side.nearest, min(MOST_EMPTY, MOST_MISSED / max(side.values, 1))
+        if empty > most * chosen.bandwidth + self.facts.step:
             gap = input_text.width(empty, self.facts.dtype, ".3g")
             warnings.append(
-                f"Too few rows lie near the boundary: on one side, no value of {name!r} is within "
+                f"Too few rows lie near the boundary: on one side, no value of {name} is within "
                 f"{gap} of the cutoff. The estimate extrapolates across that gap."
             )
         if self.facts.atom_at_cutoff:
             warnings.append(
-                f"Many rows have one value of {name!r} at the cutoff. They are left out, as an "
+                f"Many rows have one value of {name} at the cutoff. They are left out, as an "
                 "atom. If people chose that value, their neighbours may be selected too."
             )
         return warnings
@@ -170,17 +199,28 @@ class CutoffBoundary(Boundary):
     def manipulation(self, cluster: Sequence[str]) -> float | None:
         facts = self.facts
         bandwidth = min(facts.top, facts.widest, facts.reach)
-        return density_jump_at_cutoffs(self.near, bandwidth, facts.step)
+        return density_jump_at_cutoffs(
+            self.near.then(partial(_viewed, facts.view)), bandwidth, facts.step
+        )
+
+
+def _label(window: CutoffWindow, dtype: pl.DataType) -> str:
+    cutoffs = [input_text.value(cutoff, dtype, ".10g") for cutoff in window.cutoffs_shown()]
+    return f"{window.running} at {', '.join(cutoffs) or 'each of its cutoffs'}"
+
+
+def _viewed(view: View, part: ScoredRows) -> list[ScoredRows]:
+    return [ScoredRows(part.columns, view(part.scores))]
 
 
 def _occupied_bins(window: CutoffWindow, part: ScoredRows) -> Indices:
-    inside = window.keeps(part.scores)
-    distances, above = part.scores[DISTANCE][inside], part.scores[JUMP][inside] > 0
+    inside, scores = window.keeps(part.scores), window.view(part.scores)
+    distances, above = scores[DISTANCE][inside], scores[JUMP][inside] > 0
     return pretests.bin_counts(distances, above, window.bandwidth)
 
 
-def _near_rows(pilot: TwoStageFit, found: InstrumentedRows) -> NearRows:
-    scores, given = found.rows.source.scores, found.rows.design.weights
+def _near_rows(view: View, pilot: TwoStageFit, found: InstrumentedRows) -> NearRows:
+    scores, given = view(found.rows.source.scores), found.rows.design.weights
     size = np.abs(scores[JUMP])
     return NearRows(
         distances=scores[DISTANCE],
@@ -191,16 +231,16 @@ def _near_rows(pilot: TwoStageFit, found: InstrumentedRows) -> NearRows:
     )
 
 
-def _bin_sums(pilot: TwoStageFit, bandwidth: float, found: InstrumentedRows) -> Floats:
-    return pretests.bin_sums(_near_rows(pilot, found), bandwidth)
+def _bin_sums(view: View, pilot: TwoStageFit, bandwidth: float, found: InstrumentedRows) -> Floats:
+    return pretests.bin_sums(_near_rows(view, pilot, found), bandwidth)
 
 
-def _design_effect(pilot: Regression, fit: WindowFit) -> float:
+def _design_effect(view: View, pilot: Regression, fit: WindowFit) -> float:
     """The factor by which clustering raises the variance of the jump in one window."""
     ways = len(pilot.settings.cluster)
     if not ways:
         return 1.0
-    terms = pilot.passes.then(partial(_jump_terms, pilot.solution, fit))
+    terms = pilot.passes.then(partial(_jump_terms, view, pilot.solution, fit))
     (clustered,), _ = covariance_of_sums(
         terms.map, lambda some: some, sums=1, ways=ways, spill_rows=pilot.outline.rows
     )
@@ -208,5 +248,7 @@ def _design_effect(pilot: Regression, fit: WindowFit) -> float:
     return max(1.0, float(clustered.item() / unclustered)) if unclustered else 1.0
 
 
-def _jump_terms(pilot: TwoStageFit, fit: WindowFit, found: InstrumentedRows) -> list[Summands]:
-    return [Summands(fit.influence(_near_rows(pilot, found))[None], found.rows.clusters)]
+def _jump_terms(
+    view: View, pilot: TwoStageFit, fit: WindowFit, found: InstrumentedRows
+) -> list[Summands]:
+    return [Summands(fit.influence(_near_rows(view, pilot, found))[None], found.rows.clusters)]

@@ -24,6 +24,7 @@ from polarsqps.methods.qps.estimators.recentred.answer_sets import answer_sets, 
 from polarsqps.methods.qps.estimators.recentred.boundary import AnswerScorer, Boundary
 from polarsqps.methods.qps.inputs.marginals import Marginal
 from polarsqps.methods.qps.inputs.probes import Brackets, narrow_to_jumps, with_values
+from polarsqps.methods.qps.inputs.sharing import Sharing
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.inputs.input_stats import InputStats
 from polarsqps.simulation.simulator import Simulator
@@ -107,6 +108,8 @@ class CutoffScorer(AnswerScorer):
         *,
         sample: pl.DataFrame,
         marginal: Marginal,
+        sharing: Sharing | None,
+        adapts: bool,
     ) -> None:
         super().__init__(plan, stats, simulator)
         ((self._running, scale),) = simulator.layout.scales.items()
@@ -126,6 +129,8 @@ class CutoffScorer(AnswerScorer):
             scale=scale,
             deltas=plan.options.deltas,
             rows_per_sampled=stats.rows / few.height,
+            sharing=sharing,
+            adapts=adapts,
         )
         scores = self._distances(few)
         self._sampled = {}

@@ -7,6 +7,7 @@ Titiunik (2014) with a triangular kernel and one bandwidth for both of their ste
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,8 @@ import numpy as np
 
 from polarsqps._utils.arrays import Flags, Floats
 from polarsqps.methods.qps.estimators.recentred.window import Window
+from polarsqps.methods.qps.inputs.sharing import Sharing
+from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.scorers import OWN_ANSWER, ScoreSets
 from polarsqps.stats.local.smoothing import EQUIVALENT_KERNELS
 
@@ -28,6 +31,13 @@ AT_ATOM = "at atom"  # 1 for a row at an atom, which says nothing of its neighbo
 ROWS_PER_CUTOFF = 100
 
 
+View = Callable[[ScoreSets], ScoreSets]
+
+
+def as_they_are(scores: ScoreSets) -> ScoreSets:
+    return scores
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CutoffWindow(Window):
     """The rows within `bandwidth` of a cutoff, in the running variable's own units.
@@ -35,6 +45,7 @@ class CutoffWindow(Window):
     Attributes:
         cutoffs: All the cutoffs if they are few, and otherwise none.
         cutoff_range: The least and the greatest.
+        view: Gives the scores that are named above from all of the rows' scores.
     """
 
     delta: float
@@ -44,6 +55,11 @@ class CutoffWindow(Window):
     cutoffs: Floats
     cutoff_range: tuple[float, float]
     order: int = 2
+    sharing: Sharing | None = None
+    view: View = as_they_are
+
+    def jumps(self, scores: ScoreSets) -> Floats:
+        return self.view(scores)[JUMP]
 
     def _position(self, scores: ScoreSets) -> Floats:
         """Place each row, from 0 at the cutoff to 1 at the window's end and beyond."""
@@ -51,17 +67,20 @@ class CutoffWindow(Window):
         return np.asarray(np.minimum(position + scores[AT_ATOM], 1))
 
     def keeps(self, scores: ScoreSets) -> Flags:
-        return self._position(scores) < 1
+        return self._position(self.view(scores)) < 1
 
     def gamma(self, scores: ScoreSets) -> Floats:
+        scores = self.view(scores)
         u = self._position(scores)
         shape = np.polynomial.polynomial.polyval(u, EQUIVALENT_KERNELS[self.order])
         return np.asarray(scores[JUMP] * (1 - u) * shape)
 
     def weights(self, scores: ScoreSets) -> Floats:
+        scores = self.view(scores)
         return np.asarray(np.abs(scores[JUMP]) * (1 - self._position(scores)))
 
     def qps(self, scores: ScoreSets) -> Floats:
+        scores = self.view(scores)
         return np.asarray(
             (scores[OWN_ANSWER] - scores[JUMP] * (1 - self._position(scores)) / 2).clip(0, 1)
         )
@@ -74,8 +93,9 @@ class CutoffWindow(Window):
         digits = 6 - math.floor(math.log10(self.bandwidth))
         return tuple(round(float(cutoff), digits) + 0.0 for cutoff in self.cutoffs)
 
-    def controls(self, scores: ScoreSets) -> list[Any]:
+    def controls(self, rows: ScoredRows) -> list[Any]:
         """A level, and a polynomial on each side, for each cutoff or for all of them together."""
+        scores = self.view(rows.scores)
         u, side = self._position(scores), np.sign(scores[JUMP])
         inside = u < 1
         terms: list[Any] = [inside, u * inside, u * side * inside]

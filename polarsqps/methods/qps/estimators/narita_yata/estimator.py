@@ -18,6 +18,14 @@ from polarsqps.formula.design import Designer
 from polarsqps.formula.parse import Specification
 from polarsqps.methods.qps.arm_pair import ArmPair
 from polarsqps.methods.qps.checks.replay import ReplayMonitor
+from polarsqps.methods.qps.checks.score_jump import (
+    USE_MARGINS,
+    checked_rows,
+    false_jump,
+    jump_warning,
+    own_scores,
+    scored_inputs,
+)
 from polarsqps.methods.qps.checks.strength import few_draws_warnings, few_sides_warnings
 from polarsqps.methods.qps.checks.windows import noise_warnings, window_warnings
 from polarsqps.methods.qps.estimators.narita_yata.instrument import ScoreControl
@@ -61,6 +69,8 @@ class NaritaYata(Estimator):
         compare: Whether to add the benchmarks of Narita and Yata (2021), section 5.
     """
 
+    name = "narita_yata"
+
     def __init__(
         self, table: Table, spec: Specification, plan: Plan | None, *, compare: bool = False
     ) -> None:
@@ -75,6 +85,7 @@ class NaritaYata(Estimator):
         if plan is not None and (self._candidates or compare):
             self.score_sets = with_arm_sets([OWN_ANSWER, *self.reach_sets], plan.options.response)
             self.columns = [n for n in plan.model.inputs if checks.holds_numbers(table.schema[n])]
+            self.columns += scored_inputs(plan)
         self.rules = tuple(one.rule for one in (*self._comparisons.values(), *self._controls))
 
     @cached_property
@@ -107,9 +118,10 @@ class NaritaYata(Estimator):
         return partial(_shares, [OWN_ANSWER, *self.reach_sets])
 
     def samples(self, scored: ScoredTable, pair: ArmPair | None = None) -> list[Sample]:
+        simulated = self.scorer if isinstance(self.scorer, SimulatedScorer) else None
         labelled = [*self._comparisons.items(), *((None, one) for one in self._controls)]
         return [
-            ScoreSample(scored, control, None if label else self.simulator, label)
+            ScoreSample(scored, control, None if label else simulated, label)
             for label, control in labelled
         ]
 
@@ -134,10 +146,11 @@ class ScoreSample(Sample):
         self,
         scored: ScoredTable,
         control: ScoreControl,
-        simulator: Simulator | None = None,
+        scorer: SimulatedScorer | None = None,
         comparison: str | None = None,
     ) -> None:
-        self.scored, self._simulator, self.comparison = scored, simulator, comparison
+        self.scored, self._scorer, self.comparison = scored, scorer, comparison
+        self._simulator = None if scorer is None else scorer.simulator
         self._control = replace(control, known_treatments=_known_treatments(scored))
         self.rule, self.delta = control.rule, control.delta
         self.near = Passes.over(scored.kept, self.rule)
@@ -184,9 +197,26 @@ class ScoreSample(Sample):
 
     @cached_property
     def warnings(self) -> Sequence[str]:
-        if self._simulator is None or self.delta is None:
+        if self._scorer is None or self.delta is None:
             return []
-        return noise_warnings(self.near, self.delta, self.scored.replay, self._simulator)
+        noise = noise_warnings(self.near, self.delta, self.scored.replay, self._scorer.simulator)
+        return [*noise, *self._jump_warnings(self._scorer)]
+
+    def _jump_warnings(self, scorer: SimulatedScorer) -> list[str]:
+        """Warn if the model's own score jumps. Arms' scores belong to no one pair."""
+        plan, count, z = scorer.plan, self.counts.kept, self.scored.replay.recommendation
+        if z is None or not scored_inputs(plan) or plan.options.response.arms:
+            return []
+        if (
+            rows := checked_rows(self.near, count, list(scorer.simulator.layout.scales))
+        ) is None or not len(rows):
+            return []
+        control = replace(self._control, known_treatments=frozenset())
+        return [
+            jump_warning(f"the model's own score ({label})", share, USE_MARGINS)
+            for label, values in own_scores(plan, scorer.stats, rows).items()
+            if (share := false_jump(rows, values, control, count))
+        ]
 
     def diagnose(self, record: FitRecord, fit: Regression) -> Diagnostics:
         """Assumption 5 of Narita and Yata (2021) needs more draws than the root of the rows."""

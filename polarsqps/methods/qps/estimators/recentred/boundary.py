@@ -2,30 +2,62 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
-from polarsqps._utils.arrays import Indices
+from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.progress import Progress
 from polarsqps.methods.qps.arm_pair import ArmPair
 from polarsqps.methods.qps.estimators.recentred.answer_sets import answer_sets, pair_sets
+from polarsqps.methods.qps.estimators.recentred.instrument import RecentredInstrument
+from polarsqps.methods.qps.estimators.recentred.stacked import StackedInstrument
 from polarsqps.methods.qps.estimators.recentred.window import Candidates, Window
-from polarsqps.methods.qps.fit.regression import Regression
+from polarsqps.methods.qps.fit.regression import Regression, regress
+from polarsqps.methods.qps.fit.study import Study
 from polarsqps.methods.qps.inputs.controls import InputControls
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.inputs.input_stats import InputStats
 from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
-from polarsqps.sources.scorers import Scorer, ScoreSets
+from polarsqps.sources.scorers import OWN_ANSWER, Scorer, ScoreSets
 
-# Fits one outcome with the instrument of a window.
-WindowFitter = Callable[[Window], Regression]
+
+@dataclass(frozen=True)
+class Fitter:
+    """Fits one outcome with any of the recentred instruments."""
+
+    study: Study
+    controls: InputControls
+
+    def in_window(self, window: Window) -> Regression:
+        return regress(self.study, RecentredInstrument(self.controls, window))
+
+    def in_trial(self, rows: int) -> Regression:
+        return regress(self.study, RecentredInstrument(self.controls, None, rows))
+
+    def stacked(self, fits: Sequence[tuple[Regression, float]]) -> Regression:
+        """Pool some fits of this outcome, each with its weight."""
+        return regress(self.study, StackedInstrument.of(fits))
+
+
+class ConditionFit(NamedTuple):
+    """The fit at one condition's cutoff."""
+
+    label: str
+    inputs: tuple[str, ...]
+    unit: str  # of the bandwidth, unless it is that of the condition's two sides
+    bandwidth: float
+    delta: float  # the bandwidth in standard deviations
+    fit: Regression
+    precision: float = 1.0  # in its widest window, by design; it reads no outcome
 
 
 class Rung(NamedTuple):
@@ -42,16 +74,36 @@ class Choice:
 
     window: Window
     fit: Regression
-    ladder: Sequence[Rung] = ()
-    warnings: Sequence[str] = ()
+    ladder: Sequence[Rung] | None  # None if several windows were pooled
+    warnings: Sequence[str]
+    conditions: Sequence[ConditionFit] = ()  # balls do not tell one from another
 
 
 class Boundary(ABC):
     """A boundary and its scored rows, for one delta or for none."""
 
+    near: Passes[ScoredRows]
+
+    @property
+    def warnings(self) -> Sequence[str]:
+        """The warnings about its windows that hold for every outcome."""
+        return ()
+
     @abstractmethod
-    def choose(self, fit_in: WindowFitter) -> Choice:
+    def choose(self, fitter: Fitter) -> Choice:
         """Fit an outcome in the given window, or in the widest that shows no sign of bias."""
+
+    def with_trial(self, fitter: Fitter, choice: Choice, trial: Regression) -> Regression:
+        """Weigh each part by its precision, as it would be if every row's error had one variance.
+
+        That makes λ the slope of A on γ_b, as the trial's slope of z on z - A is 1.
+        """
+        (gg, ga, g), (ww, wa, w) = self.near.total(partial(_pooling_sums, choice.window))
+        if (slope := (ga - g * wa / w) / gg) <= 0:
+            return trial
+        assert isinstance(trial.instrument, RecentredInstrument)
+        factors = {"gamma_factor": slope, "weight_factor": slope * math.sqrt(gg / ww)}
+        return regress(fitter.study, replace(trial.instrument, window=choice.window, **factors))
 
     @abstractmethod
     def manipulation(self, cluster: Sequence[str]) -> float | None:
@@ -59,6 +111,13 @@ class Boundary(ABC):
 
         It is positive if the rows are denser on the recommended side.
         """
+
+
+def _pooling_sums(window: Window, part: ScoredRows) -> Floats:
+    """(2, 3): Σ v², Σ v A and Σ v, for v as γ_b and then as its weights."""
+    answers = part.scores[OWN_ANSWER]
+    both = window.gamma(part.scores), window.weights(part.scores)
+    return np.array([[one @ one, one @ answers, one.sum()] for one in both])
 
 
 class AnswerScorer(Scorer):
@@ -74,6 +133,7 @@ class AnswerScorer(Scorer):
     # second have a part for each arm, if there are arms.
     score_sets: tuple[str, ...] = ()
     nearness_sets: tuple[str, ...] = ()
+    checked_inputs: Sequence[str] = ()  # the inputs that a check of its windows reads
 
     def __init__(self, plan: Plan, stats: InputStats, simulator: Simulator) -> None:
         self._plan, self._stats, self.simulator = plan, stats, simulator
@@ -121,6 +181,9 @@ class Setup:
     controls: InputControls
     fixed: Mapping[str, str]  # the inputs that do not move, each with the reason
     warnings: tuple[str, ...]
+    reason: str  # why this estimator was chosen
+    estimator: str = "recentred"
+    tied_set: str | None = None  # the scores by whose values the errors are clustered
 
     @property
     def rule(self) -> Candidates:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import polars as pl
 
 from polarsqps._utils.errors import EstimationError, FormulaError
 from polarsqps.formula.parse import Specification
@@ -31,6 +32,8 @@ from polarsqps.sources.table import Table
 MOST_HELD = 250_000
 # The limit for a table that is itself in memory.
 MOST_HELD_BESIDE_TABLE = 2_000_000
+# The column that is added to cluster by, as the summary names it.
+TIED = "the value of the model's score"
 
 
 class Recentred(Estimator):
@@ -38,8 +41,12 @@ class Recentred(Estimator):
 
     def __init__(self, table: Table, setup: Setup) -> None:
         self.table, self._setup, scorer = table, setup, setup.scorer
-        response = self.simulator.options.response
-        self.columns = [*setup.controls.columns, *self.simulator.layout.means]
+        self.name, response = setup.estimator, self.simulator.options.response
+        self.columns = [
+            *setup.controls.columns,
+            *self.simulator.layout.means,
+            *scorer.checked_inputs,
+        ]
         self.reach_sets, self.reaches_across = (
             (OWN_ANSWER, *scorer.nearness_sets),
             scorer.reaches_across,
@@ -82,12 +89,23 @@ class Recentred(Estimator):
         )
         return replace(scored, spec=spec)
 
+    def _with_ties(self, scored: ScoredTable) -> ScoredTable:
+        """Cluster by the value of a margin on which many rows tie."""
+        if (name := self._setup.tied_set) is None:
+            return scored
+        settings = replace(
+            scored.settings, cov="clustered", cluster=(*scored.settings.cluster, TIED)
+        )
+        return replace(
+            scored, settings=settings, kept=scored.kept.then(partial(_with_column, name))
+        )
+
     def pair_scores(self) -> Callable[[ArmPair, ScoreSets], ScoreSets]:
         return self.scorer.pair_scores()
 
     def samples(self, scored: ScoredTable, pair: ArmPair | None = None) -> list[Sample]:
         setup, options = self._setup, self.simulator.options
-        counts = scored.kept.totals.counts[setup.rule]
+        scored, counts = self._with_ties(scored), scored.kept.totals.counts[setup.rule]
         _require_a_change(counts, setup)
         near = Passes.over(scored.kept, setup.rule)
         if counts.kept <= MOST_HELD:
@@ -107,6 +125,12 @@ class Recentred(Estimator):
             Experiment(scored, setup, near, boundary, trial_rows, delta, not thins_out)
             for boundary, delta in zip(boundaries, deltas, strict=True)
         ]
+
+
+def _with_column(name: str, part: ScoredRows) -> ScoredRows:
+    """Add the column `TIED`. The rows that have no margin share one value of it."""
+    labels = pl.Series(TIED, part.scores[name]).fill_nan(np.inf)
+    return ScoredRows(part.columns.with_columns(labels), part.scores)
 
 
 def _rows_at_boundary(names: Sequence[str], part: ScoredRows) -> int:

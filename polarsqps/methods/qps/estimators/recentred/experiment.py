@@ -3,29 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import EstimationError
 from polarsqps.methods.qps.checks.strength import few_rows_warnings
-from polarsqps.methods.qps.estimators.recentred.boundary import Boundary, Choice, Setup
+from polarsqps.methods.qps.estimators.recentred.boundary import (
+    Boundary,
+    Choice,
+    ConditionFit,
+    Fitter,
+    Setup,
+)
 from polarsqps.methods.qps.estimators.recentred.column_effects import RecentredEffects
-from polarsqps.methods.qps.estimators.recentred.instrument import RecentredInstrument
 from polarsqps.methods.qps.estimators.recentred.population import recentred_population
-from polarsqps.methods.qps.estimators.recentred.window import Window
+from polarsqps.methods.qps.estimators.recentred.stacked import first_stages
 from polarsqps.methods.qps.fit.columns import ColumnStudy, PartValues
 from polarsqps.methods.qps.fit.record import Diagnostics, FitRecord, Recentring, SimulationFacts
-from polarsqps.methods.qps.fit.regression import Regression, regress
+from polarsqps.methods.qps.fit.regression import Regression
 from polarsqps.methods.qps.fit.study import Study
 from polarsqps.methods.qps.protocol import Estimate, Sample, ScoredTable
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
-from polarsqps.sources.scorers import OWN_ANSWER
 from polarsqps.stats.covariance.inference import t_inference
 from polarsqps.stats.covariance.wald import wald_test
 from polarsqps.stats.regression.collinearity import CollinearityError
@@ -58,6 +61,10 @@ class Experiment(Sample):
     def __post_init__(self) -> None:
         self.rule = self.setup.rule
 
+    @property
+    def warnings(self) -> Sequence[str]:
+        return () if self.boundary is None else self.boundary.warnings
+
     def estimate(self, study: Study) -> Estimate:
         try:
             parts = self._fit(study)
@@ -71,47 +78,30 @@ class Experiment(Sample):
             warnings += parts.boundary.warnings
         if parts.boundary is not None and parts.trial is not None:
             warnings += _disagreement_warnings(parts.trial, parts.boundary.fit)
-        window = None if parts.boundary is None else parts.boundary.window
         recentring = self._recentring(parts)
         warnings += _sorting_warnings(recentring)
-        return Estimate(parts.headline, self._facts(window), recentring, warnings)
+        return Estimate(parts.headline, self._facts(parts.boundary), recentring, warnings)
 
     def _fit(self, study: Study) -> _Parts:
         """If one of two parts has too few rows, the other stands alone."""
-        controls, choice, trial, problems = self.setup.controls, None, None, {}
+        fitter, choice, trial, problems = Fitter(study, self.setup.controls), None, None, {}
         if self.boundary is not None:
             try:
-                choice = self.boundary.choose(
-                    lambda window: regress(study, RecentredInstrument(controls, window))
-                )
+                choice = self.boundary.choose(fitter)
             except EstimationError as error:
                 problems["boundary"] = error
         if self.trial_rows:
             try:
-                trial = regress(study, RecentredInstrument(controls, None, self.trial_rows))
+                trial = fitter.in_trial(self.trial_rows)
             except EstimationError as error:
                 problems["trial"] = error
-        if choice is not None and trial is not None:
-            return _Parts(self._pooled(study, choice.window) or trial, trial, choice, problems)
+        if self.boundary is not None and choice is not None and trial is not None:
+            return _Parts(self.boundary.with_trial(fitter, choice, trial), trial, choice, problems)
         if (alone := trial if choice is None else choice.fit) is None:
             raise next(
                 iter(problems.values()), EstimationError("Too few rows lie near a boundary.")
             )
         return _Parts(alone, trial, choice, problems)
-
-    def _pooled(self, study: Study, window: Window) -> Regression | None:
-        """Weigh each part by its precision, as it would be if every row's error had one variance.
-
-        That makes λ the slope of A on γ_b, as the trial's slope of z on z - A is 1.
-        """
-        (gg, ga, g), (ww, wa, w) = self.near.total(partial(_pooling_sums, window))
-        slope = (ga - g * wa / w) / gg
-        if slope <= 0:
-            return None
-        factors = slope, slope * math.sqrt(gg / ww)
-        return regress(
-            study, RecentredInstrument(self.setup.controls, window, self.trial_rows, *factors)
-        )
 
     def _refuse_slopes(self, error: CollinearityError) -> None:
         """Explain the collinearity of a term such as x:z, where x is the one input that moves."""
@@ -124,12 +114,20 @@ class Experiment(Sample):
             ) from error
 
     def without_estimate(self) -> tuple[SimulationFacts, Recentring]:
-        return self._facts(None), Recentring(self.delta is None, self._manipulation)
+        return self._facts(None), self._choices()
 
-    def _facts(self, window: Window | None) -> SimulationFacts:
-        scorer, widths = self.setup.scorer, {} if window is None else window.widths()
-        delta = self.delta or (None if window is None else window.delta)
+    def _facts(self, choice: Choice | None) -> SimulationFacts:
+        scorer, delta, widths = self.setup.scorer, self.delta, {}
+        if choice is not None:
+            delta, widths = delta or choice.window.delta, choice.window.widths()
+        if choice is not None and self.setup.estimator == "margins":
+            read = (name for one in choice.conditions for name in one.inputs)
+            widths = {name: math.nan for name in read if name not in self.setup.fixed}
         return SimulationFacts.of(scorer.simulator, delta, scorer.draws, widths, self.setup.fixed)
+
+    def _choices(self) -> Recentring:
+        setup = self.setup
+        return Recentring(setup.estimator, setup.reason, self.delta is None, self._manipulation)
 
     @cached_property
     def _manipulation(self) -> float | None:
@@ -144,20 +142,24 @@ class Experiment(Sample):
     def _recentring(self, parts: _Parts) -> Recentring:
         level, choice = self.settings.level, parts.boundary
         fits = {"trial": parts.trial, "boundary": None if choice is None else choice.fit}
-        facts = Recentring(
-            automatic=self.delta is None,
-            manipulation=self._manipulation,
+        facts = replace(
+            self._choices(),
             controls=parts.headline.designs.controls,
             parts=pl.concat(_part_rows(name, fit, level) for name, fit in fits.items() if fit),
         )
         if choice is None:
             return facts
-        window, ladder = choice.window, _ladder(choice, level)
-        return replace(facts, ladder=ladder, running=window.running, cutoffs=window.cutoffs_shown())
+        return replace(
+            facts,
+            ladder=None if choice.ladder is None else _ladder(choice, level),
+            running=choice.window.running,
+            cutoffs=choice.window.cutoffs_shown(),
+            conditions=_condition_rows(choice.conditions, level) if choice.conditions else None,
+        )
 
     def diagnose(self, record: FitRecord, fit: Regression) -> Diagnostics:
-        assert isinstance(fit.instrument, RecentredInstrument)
-        population = recentred_population(fit, fit.instrument, self.setup.scorer.simulator.layout)
+        layout, is_exact = self.setup.scorer.simulator.layout, self.setup.estimator == "margins"
+        population = recentred_population(fit, layout, by_loadings=is_exact)
         return Diagnostics(population=population, warnings=tuple(few_rows_warnings(fit)))
 
     def column_effects(self, parts: Passes[PartValues], count: int) -> RecentredEffects:
@@ -174,7 +176,7 @@ def _ladder(choice: Choice, level: float) -> pl.DataFrame:
     """Tabulate the boundary's first effect at each delta that was tried."""
     fit, at = choice.fit, choice.fit.first_treatment
     # The other rungs borrow their controls from a wider window. The chosen one has its own fit.
-    rungs = {rung.delta: rung[1:] for rung in choice.ladder}
+    rungs = {rung.delta: rung[1:] for rung in choice.ladder or ()}
     rungs[choice.window.delta] = fit.effect, fit.estimates.covariance[at, at]
     deltas = sorted(rungs)
     estimates, variances = np.array([rungs[delta] for delta in deltas]).T
@@ -192,6 +194,25 @@ def _part_rows(name: str, fit: Regression, level: float) -> pl.DataFrame:
     )
 
 
+def _condition_rows(conditions: Sequence[ConditionFit], level: float) -> pl.DataFrame:
+    """Tabulate each condition's effects, with its share of the pooled first stage."""
+    weights = np.ones(1)
+    if len(conditions) > 1:
+        own, treatment = np.array([first_stages(one.fit) for one in conditions]).T
+        weights = np.array([one.precision for one in conditions]) * treatment / np.abs(own)
+    return pl.concat(
+        _part_rows(one.label, one.fit, level).select(
+            pl.col("part").alias("condition"),
+            pl.lit(weight).alias("weight"),
+            pl.lit(one.bandwidth).alias("bandwidth"),
+            pl.lit(one.delta).alias("delta"),
+            pl.exclude("part"),
+            unit=pl.lit(one.unit),
+        )
+        for one, weight in zip(conditions, weights / weights.sum(), strict=True)
+    )
+
+
 def _sorting_warnings(found: Recentring) -> list[str]:
     statistic, p_value = found.manipulation, found.manipulation_p_value
     if statistic is None or p_value is None or p_value >= LEAST_P_VALUE:
@@ -201,13 +222,6 @@ def _sorting_warnings(found: Recentring) -> list[str]:
         f"boundary than on the other (manipulation test, p = {p_value:.1g}). If people can sort "
         "across it, the estimate is biased. Check balance(), and how the inputs were recorded."
     ]
-
-
-def _pooling_sums(window: Window, part: ScoredRows) -> Floats:
-    """(2, 3): Σ v², Σ v A and Σ v, for v as γ_b and then as its weights."""
-    answers = part.scores[OWN_ANSWER]
-    both = window.gamma(part.scores), window.weights(part.scores)
-    return np.array([[one @ one, one @ answers, one.sum()] for one in both])
 
 
 def _disagreement_warnings(trial: Regression, boundary: Regression) -> list[str]:

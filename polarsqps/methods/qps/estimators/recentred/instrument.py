@@ -18,6 +18,7 @@ from polarsqps.methods.qps.estimators.recentred.partialling import Controlled, p
 from polarsqps.methods.qps.estimators.recentred.window import Window, count_by_answer, randomised
 from polarsqps.methods.qps.fit.study import Designs, Instrument, StudyRows
 from polarsqps.methods.qps.inputs.controls import InputControls
+from polarsqps.methods.qps.inputs.sharing import rows_per_point
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.sources.overlap import ScoreCounts
 from polarsqps.sources.passes import Passes
@@ -68,13 +69,14 @@ class RecentredInstrument(Instrument):
 
     def designs(self, rows: Passes[StudyRows], settings: Settings) -> Designs:
         where = "in the trial" if self.window is None else "near the boundary"
-        return partial_out(rows, self.controlled, where)
+        return partial_out(rows, lambda some: [self.controlled(some)], where)
 
     def controlled(self, rows: StudyRows) -> Controlled:
         """Recentre the instruments, weight the rows, and build the estimator's own controls."""
         assert rows.instruments_by_z is not None
         scores, written, (if_no, if_yes) = rows.source.scores, rows.design, rows.instruments_by_z
         weights, window = self.weights(scores), self.window
+        sharing = None if window is None or self.trial_rows else window.sharing
         recentred = self.gamma(scores, rows.z) / weights
         design = replace(
             written,
@@ -84,9 +86,11 @@ class RecentredInstrument(Instrument):
             written=written.instruments,
             weights=weights if written.weights is None else weights * written.weights,
             leverage=np.zeros(len(weights)),
+            copies=None if sharing is None else sharing.copies(rows.source.columns),
         )
-        controls = [] if window is None else window.controls(scores)
+        controls = [] if window is None else window.controls(rows.source)
         without = None if window is None or self.trial_rows else window.running
-        controls += self.inputs.build(rows.source.columns, fitted_rows=self.rows, without=without)
+        points = int(self.rows / rows_per_point(sharing))
+        controls += self.inputs.build(rows.source.columns, fitted_rows=points, without=without)
         stacked = np.array(controls, np.float64).reshape(len(controls), len(weights))
         return Controlled(rows, design, stacked)

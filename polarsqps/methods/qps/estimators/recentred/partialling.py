@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from polarsqps._utils.arrays import Floats
+from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.errors import EstimationError
 from polarsqps.methods.qps.fit.prepare import prepare
 from polarsqps.methods.qps.fit.regression import count_sides
@@ -33,26 +34,81 @@ class Controlled(NamedTuple):
     rows: StudyRows
     design: Design
     controls: Floats  # (controls, rows)
+    at: Indices | None = None  # their positions among all the layers' rows, if there are layers
+
+
+Layers = Sequence[Controlled | None]  # None for a layer that has none of a piece's rows
 
 
 def partial_out(
-    rows: Passes[StudyRows], control: Callable[[StudyRows], Controlled], where: str
+    rows: Passes[StudyRows],
+    control: Callable[[StudyRows], Layers],
+    where: str,
+    factors: Sequence[float] = (1.0,),
 ) -> Designs:
-    """Find in one pass how to take out the controls. `where` says where the rows lie."""
-    controlled, summary = rows.then(lambda some: [_absorbed(control(some))]), None
-    for more in controlled.map(_Summary.of):
-        summary = more if summary is None else summary.merge(more)
-    _require_both_sides((0, 0) if summary is None else summary.sides, where)
-    assert summary is not None
-    partialling = _partialling(summary)
+    """Find in one pass how to take out each layer's controls.
+
+    Args:
+        where: Where the rows lie, for the error if they are too few.
+        factors: For each layer, the factor for its weights when the layers are stacked.
+    """
+    prepared = partial(_with_layers, control)
+    layered = rows.then(lambda some: [prepared(some)])
+    found: list[_Summary | None] = [None] * len(factors)
+    for more in layered.map(lambda piece: [one and _Summary.of(one) for one in piece[1]]):
+        found = [a.merge(b) if a and b else a or b for a, b in zip(found, more, strict=True)]
+    for summary in found:
+        _require_both_sides((0, 0) if summary is None else summary.sides, where)
+    summaries = [summary for summary in found if summary is not None]
+    partiallings = [_partialling(summary) for summary in summaries]
+    width = summaries[0].width
+    scatters = [
+        one.scatter.first(width).scaled(by) for one, by in zip(summaries, factors, strict=True)
+    ]
+    whole = reduce(Scatter.merge, scatters)
+    shifts = [whole.means - one.means for one in scatters]
+    finished = partial(_finished, partiallings, factors, shifts)
     return Designs(
-        passes=controlled.then(lambda some: [_partialled(partialling, some)]),
-        make=lambda some: _partialled(partialling, _absorbed(control(some))),
-        controls=len(partialling.used),
-        effects=summary.effects,
+        passes=layered.then(lambda piece: [finished(*piece)]),
+        make=lambda some: finished(*prepared(some)),
+        controls=sum(len(one.used) + 1 for one in partiallings) - 1,
+        effects=sum(summary.effects for summary in summaries),
         has_leverage=True,
-        before=summary.scatter,
+        before=whole,
     )
+
+
+def _with_layers(
+    control: Callable[[StudyRows], Layers], rows: StudyRows
+) -> tuple[StudyRows, Layers]:
+    return rows, [layer and _absorbed(layer) for layer in control(rows)]
+
+
+def _finished(
+    partiallings: Sequence[Partialling],
+    factors: Sequence[float],
+    shifts: Sequence[Floats],
+    rows: StudyRows,
+    layers: Layers,
+) -> InstrumentedRows:
+    """Take out each layer's controls, give all the layers the same means, and stack them."""
+    present = [(k, layer) for k, layer in enumerate(layers) if layer is not None]
+    designs = [_partialled(partiallings[k], layer, shifts[k]) for k, layer in present]
+    if len(layers) == 1:
+        return InstrumentedRows(rows, designs[0])
+    blocks = {
+        role: replace(block, values=np.vstack([one.blocks[role].values for one in designs]))
+        for role, block in designs[0].blocks.items()
+    }
+    by_row: dict[str, list[Any]] = {
+        "weights": [one.weights for one in designs],
+        "leverage": [one.leverage for one in designs],
+        "copies": [np.ones(one.rows) if one.copies is None else one.copies for one in designs],
+        "units": [layer.at for _, layer in present],
+    }
+    stacked = {name: np.concatenate(values) for name, values in by_row.items()}
+    stacked["weights"] *= np.repeat([factors[k] for k, _ in present], [one.rows for one in designs])
+    return InstrumentedRows(rows, designs[0].with_blocks(blocks | stacked))
 
 
 def _absorbed(found: Controlled) -> Controlled:
@@ -68,7 +124,7 @@ def _absorbed(found: Controlled) -> Controlled:
     controls = absorb(found.controls.T, np.column_stack(rows.groups), design.weights).T
     # The square root makes this HC2's correction, which is exact for a group's mean.
     design = replace(design, leverage=1 - np.sqrt(left.clip(min=0)))
-    return Controlled(rows, prepare(design, rows.groups), controls)
+    return found._replace(design=prepare(design, rows.groups), controls=controls)
 
 
 class _Summary(NamedTuple):
@@ -79,10 +135,14 @@ class _Summary(NamedTuple):
 
     @classmethod
     def of(cls, found: Controlled) -> _Summary:
-        rows, design, controls = found
+        rows, design, controls, _ = found
         assert design.weights is not None
         scatter = Scatter.of(np.vstack([design.stacked(), controls]), design.weights)
         return cls(scatter, design.positions(), count_sides(rows), counted_effects(rows.groups, ()))
+
+    @property
+    def width(self) -> int:
+        return sum(map(len, self.positions.values()))
 
     def merge(self, other: _Summary) -> _Summary:
         sides = self.sides[0] + other.sides[0], self.sides[1] + other.sides[1]
@@ -90,24 +150,25 @@ class _Summary(NamedTuple):
 
 
 def _partialling(summary: _Summary) -> Partialling:
-    scatter, width = summary.scatter, sum(map(len, summary.positions.values()))
+    scatter, width = summary.scatter, summary.width
     ours = range(width, len(scatter.means))
     used = scatter.independent(summary.positions["exogenous"], ours, NOVELTY)
     partialling = Partialling.solve(scatter, used, range(width))
     return replace(partialling, used=[position - width for position in used])
 
 
-def _partialled(partialling: Partialling, found: Controlled) -> InstrumentedRows:
+def _partialled(partialling: Partialling, found: Controlled, shift: Floats) -> Design:
     design = found.design
     assert design.weights is not None
     assert design.leverage is not None
     columns, leverage = partialling.apply(found.controls, design.stacked(), design.weights)
+    columns += shift[:, None]
     blocks = {
         role: replace(design.blocks[role], values=columns[positions].T)
         for role, positions in design.positions().items()
     }
     leverage = 1 - (1 - design.leverage) * (1 - leverage)
-    return InstrumentedRows(found.rows, replace(design.with_blocks(blocks), leverage=leverage))
+    return replace(design.with_blocks(blocks), leverage=leverage)
 
 
 def _require_both_sides(sides: tuple[int, int], where: str) -> None:

@@ -9,7 +9,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from polarsqps._utils.arrays import Flags, Floats
+from polarsqps.methods.qps.inputs.sharing import Sharing
 from polarsqps.sources.overlap import ScoreCounts
+from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.scorers import OWN_ANSWER, ScoreSets
 
 
@@ -19,6 +21,7 @@ class Window(ABC):
     delta: float  # its radius or bandwidth, in the unit of delta
     rows: int  # about how many lie in it
     running: str | None = None  # an input whose polynomials are among `controls`
+    sharing: Sharing | None = None  # the clusters whose rows stand at one point
 
     @abstractmethod
     def keeps(self, scores: ScoreSets) -> Flags: ...
@@ -43,7 +46,7 @@ class Window(ABC):
         """The cutoffs of `running`, if there are few."""
         return ()
 
-    def controls(self, scores: ScoreSets) -> list[Any]:
+    def controls(self, rows: ScoredRows) -> list[Any]:
         return []
 
 

@@ -1,0 +1,96 @@
+"""Each condition's own fit, and the fits pooled."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from polarsqps._utils.columns import floats
+from polarsqps._utils.errors import EstimationError
+from polarsqps.methods.qps.estimators.cutoffs.bandwidth import CutoffBoundary, CutoffFacts
+from polarsqps.methods.qps.estimators.cutoffs.windows import CutoffWindow
+from polarsqps.methods.qps.estimators.margins.margin import Margin
+from polarsqps.methods.qps.estimators.recentred.boundary import (
+    Boundary,
+    Choice,
+    Fitter,
+)
+from polarsqps.methods.qps.fit.regression import Regression
+from polarsqps.sources.passes import Passes
+from polarsqps.sources.request import ScoredRows
+from polarsqps.sources.scorers import OWN_ANSWER
+
+# With errors of unit variance, a local quadratic jump has this variance over the sum of its rows'
+# triangular weights. It is twice the integral of the squared equivalent kernel.
+JUMP_VARIANCE = 144 / 7
+
+
+@dataclass(frozen=True)
+class MarginBoundary(Boundary):
+    margins: Mapping[Margin, CutoffFacts]
+    near: Passes[ScoredRows]
+    delta: float | None
+
+    def choose(self, fitter: Fitter) -> Choice:
+        """Choose each condition's window, and leave out any that has too few rows."""
+        choices, problems = {}, {}
+        for margin, facts in self.margins.items():
+            try:
+                choices[margin] = CutoffBoundary(facts, self.near, self.delta).choose(fitter)
+            except EstimationError as error:
+                problems[margin.condition.label] = error
+        if not choices:
+            raise next(iter(problems.values()))
+        warnings = [text for choice in choices.values() for text in choice.warnings]
+        warnings += [
+            f"The estimate leaves out the condition {label!r}. {why}"
+            for label, why in problems.items()
+        ]
+        conditions = []
+        for margin, choice in choices.items():
+            facts, (own,) = self.margins[margin], choice.conditions
+            widest = facts.window(facts.top if self.delta is None else own.bandwidth, rows=0)
+            precision = self.near.total(partial(_precision, widest, fitter.study.settings.weights))
+            label, inputs, unit, _ = margin.condition
+            conditions.append(
+                own._replace(label=label, inputs=inputs, unit=unit, precision=precision)
+            )
+        heaviest = max(
+            zip(conditions, choices.values(), strict=True), key=lambda pair: pair[0].precision
+        )[1]
+        if len(conditions) == 1:
+            return Choice(heaviest.window, heaviest.fit, heaviest.ladder, warnings, conditions)
+        pooled = fitter.stacked([(one.fit, one.precision) for one in conditions])
+        return Choice(heaviest.window, pooled, None, warnings, conditions)
+
+    def with_trial(self, fitter: Fitter, choice: Choice, trial: Regression) -> Regression:
+        precision = self.near.total(partial(_trial_precision, fitter.study.settings.weights))
+        conditions = [(one.fit, one.precision) for one in choice.conditions]
+        return fitter.stacked([*conditions, (trial, precision)])
+
+    def manipulation(self, cluster: Sequence[str]) -> float | None:
+        """Test each margin, and allow for their number in the most extreme statistic (Šidák)."""
+        tests = (CutoffBoundary(one, self.near, self.delta) for one in self.margins.values())
+        statistics = [found for test in tests if (found := test.manipulation(cluster)) is not None]
+        if len(statistics) < 2:
+            return next(iter(statistics), None)
+        extreme = max(statistics, key=abs)
+        with np.errstate(divide="ignore"):
+            p_value = -np.expm1(len(statistics) * np.log1p(-2 * ndtr(-abs(extreme))))
+        return math.copysign(-ndtri(max(p_value, 1e-300) / 2), extreme)
+
+
+def _precision(window: CutoffWindow, weights: str | None, part: ScoredRows) -> float:
+    """Sum what each row would add to the precision of a sharp fit, if all errors were alike."""
+    shares = window.weights(part.scores) * np.abs(window.jumps(part.scores)) / JUMP_VARIANCE
+    return float(np.nansum(shares if weights is None else shares * floats(part.columns[weights])))
+
+
+def _trial_precision(weights: str | None, part: ScoredRows) -> float:
+    shares = part.scores[OWN_ANSWER] * (1 - part.scores[OWN_ANSWER])
+    return float(np.nansum(shares if weights is None else shares * floats(part.columns[weights])))

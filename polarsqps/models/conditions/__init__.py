@@ -1,0 +1,1 @@
+"""An algorithm as comparisons, each with a margin: its left side less its right."""
