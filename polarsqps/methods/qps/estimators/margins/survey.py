@@ -120,10 +120,12 @@ def _limits(
 ) -> tuple[tuple[int, bool], ...]:
     """Find the other cutoffs that lie along this margin, and that matter to its pivotal rows."""
     rows, limits = pivotal[margin], []
-    values = margin.values(split)[rows]
+    values, ours = margin.values(split)[rows], split.holds[margin.members[0], rows]
     for other, matters in pivotal.items():
         holds = split.holds[other.members[0], rows]
-        if other is margin or holds.all() or not (holds.any() and matters[rows].any()):
+        # A comparison that contains this one turns with it, and so has no cutoff of its own here.
+        turns_with_it = (holds == ours).all() or (holds != ours).all()
+        if turns_with_it or holds.all() or not (holds.any() and matters[rows].any()):
             continue
         yes, no = values[holds], values[~holds]
         if yes.min() > no.max() or yes.max() < no.min():
