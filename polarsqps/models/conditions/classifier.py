@@ -5,7 +5,8 @@ The threshold is found from the classifier's own decisions, so one that was tune
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,11 +44,16 @@ class ClassifierCondition:
         """Learn the score's unit and threshold from a sample of rows, and split those rows."""
         source = decision_of(rule)
         assert source is not None
-        title, (outputs, unit) = source.predictor.title, _outputs(source, points)
-        scores = _scores(outputs, unit, source)
-        low, high = _bracket(source, points, scores)
-        if not low < high:
-            raise NoMargins(f"the {title}'s decisions do not follow from its score")
+        title = source.predictor.title
+        why = f"the {title} gives no score"
+        for outputs, unit in _outputs(source, points):
+            scores = _scores(outputs, unit, source)
+            low, high = _bracket(source, points, scores)
+            if low < high:
+                break
+            why = f"the {title}'s decisions do not follow from its score"
+        else:
+            raise NoMargins(why)
         found = cls(unit, low, high)
         label = f"{title}: {unit} > {found.threshold + (0.5 if unit == 'probability' else 0):.4g}"
         condition = Condition(label, source.inputs, unit if unit == "log odds" else "", True)
@@ -90,19 +96,22 @@ def decision_of(rule: PolarsRule) -> FittedPrediction | None:
     return source if source.predictor.task == "classifier" else None
 
 
-def _outputs(source: FittedPrediction, points: Draws) -> tuple[Floats, str]:
-    """Ask for each class's probability or else its decision function, and choose a unit."""
-    try:
+def _outputs(source: FittedPrediction, points: Draws) -> Iterator[tuple[Floats, str]]:
+    """Ask for each class's probability and then for its decision function, each with its unit.
+
+    An SVC may have both, and decides by the second.
+    """
+    with suppress(ModelError):
         probabilities = np.asarray(source.probabilities(points), np.float64)
-    except ModelError:
-        try:
-            return source.decision_values(points), "decision function"
-        except ModelError:
-            raise NoMargins(f"the {source.predictor.title} gives no score") from None
-    treated = probabilities[:, source.predictor.treated_index(source.treat)]
+        yield probabilities, _unit(probabilities[:, source.predictor.treated_index(source.treat)])
+    with suppress(ModelError):
+        yield source.decision_values(points), "decision function"
+
+
+def _unit(treated: Floats) -> str:
     counts_votes = even_step(treated) > 1 / MOST_VOTES
     is_certain = np.mean((treated == 0) | (treated == 1)) > CERTAIN_SHARE
-    return probabilities, "probability" if counts_votes or is_certain else "log odds"
+    return "probability" if counts_votes or is_certain else "log odds"
 
 
 def _scores(outputs: Floats, unit: str, source: FittedPrediction) -> Floats:
