@@ -47,6 +47,11 @@ class Conditions(Protocol):
         """Evaluate the conditions at points that are rows, with one call of each model."""
 
 
+def half_day(holds_above: bool, holds_at_equality: bool) -> float:
+    """Give the shift that puts a margin's zero midway between the two dates that it parts."""
+    return 0.5 if holds_above == holds_at_equality else -0.5
+
+
 def shortened(label: str) -> str:
     return label if len(label) <= MOST_LABEL else f"{label[: MOST_LABEL - 23]} ... {label[-18:]}"
 

@@ -12,7 +12,14 @@ import polars as pl
 from polarsqps._utils import checks
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.columns import floats
-from polarsqps.models.conditions.base import Condition, NoMargins, Split, require_plain, shortened
+from polarsqps.models.conditions.base import (
+    Condition,
+    NoMargins,
+    Split,
+    half_day,
+    require_plain,
+    shortened,
+)
 from polarsqps.models.rules.polars.rule import PolarsRule
 from polarsqps.models.rules.polars.syntax import Syntax, dtype_of, to_data, to_expr
 from polarsqps.simulation.draws.balls import Draws
@@ -71,9 +78,12 @@ class PolarsConditions:
         types = [dtype_of(side, self._schema) for side in (left, right)]
         if all(dtype is not None and checks.holds_numbers(dtype) for dtype in types):
             return left.cast(pl.Float64) - right.cast(pl.Float64)
-        if dtype_of(left - right, self._schema) == pl.Duration:
-            return (left - right).dt.total_microseconds() * (1e3 / NANOSECONDS_PER_DAY)
-        return None
+        if dtype_of(left - right, self._schema) != pl.Duration:
+            return None
+        days = (left - right).dt.total_microseconds() * (1e3 / NANOSECONDS_PER_DAY)
+        if types == [pl.Date, pl.Date]:
+            return days + half_day(node.op.startswith("Gt"), node.op.endswith("Eq"))
+        return days
 
     def _describe(self, node: Syntax, features: dict[str, tuple[str, ...]]) -> Condition:
         read = node.columns(self._schema)

@@ -12,7 +12,14 @@ import polars as pl
 
 from polarsqps._utils.arrays import Floats
 from polarsqps._utils.columns import floats
-from polarsqps.models.conditions.base import Condition, NoMargins, Split, require_plain, shortened
+from polarsqps.models.conditions.base import (
+    Condition,
+    NoMargins,
+    Split,
+    half_day,
+    require_plain,
+    shortened,
+)
 from polarsqps.models.rules.sql import syntax
 from polarsqps.models.rules.sql.engine import is_integer, type_of
 from polarsqps.models.rules.sql.opaque import OPAQUE
@@ -111,7 +118,10 @@ def _margin(node: SQLTree, empty: object) -> tuple[str, str] | None:
     for kind in kinds:
         if kind.startswith(("DATE", "TIME", "INTERVAL")):
             common = "TIMESTAMP" if kind == "DATE" else kind
-            return f"(epoch({left}::{common}) - epoch({right}::{common})) / 86400", "days"
+            days = f"(epoch({left}::{common}) - epoch({right}::{common})) / 86400"
+            if set(kinds) <= {"DATE", "VARCHAR"}:
+                days += f" + {half_day('GREATER' in node['type'], 'EQUAL' in node['type'])}"
+            return days, "days"
     if any(is_integer(kind) or kind.startswith(("DOUBLE", "FLOAT", "DECIMAL")) for kind in kinds):
         return f"{left}::DOUBLE - {right}::DOUBLE", ""
     return None
