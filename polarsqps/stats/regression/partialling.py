@@ -101,6 +101,12 @@ class Partialling:
         slopes = lengths[columns, None] * correlations[np.ix_(columns, used)] @ inverse.T
         return cls(used, scatter.means[used], inverse / lengths[used], slopes)
 
+    def rest(self, scatter: Scatter) -> Scatter:
+        """Give the scatter of the columns once the controls are out, from their scatter before."""
+        return Scatter(
+            scatter.weight, scatter.means, scatter.products - self.slopes @ self.slopes.T
+        )
+
     def apply(self, controls: Floats, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """The values less the controls' part in them, which keeps their means, and the leverage.
 

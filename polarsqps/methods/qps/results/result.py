@@ -200,8 +200,8 @@ class IVResult(Tabulated):
     def _recentring(self, method: str) -> Recentring:
         if self._record.recentring is None:
             raise EstimationError(
-                f"{method}() belongs to the estimators that need no delta. Leave delta out of qps(...), or "
-                'pass estimator="recentred".'
+                f"{method}() belongs to the estimators that need no delta. Leave delta out of "
+                'qps(...), or pass estimator="recentred".'
             )
         return self._record.recentring
 

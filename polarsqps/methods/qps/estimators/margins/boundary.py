@@ -10,16 +10,14 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from polarsqps._utils.arrays import Floats
 from polarsqps._utils.columns import floats
 from polarsqps._utils.errors import EstimationError
 from polarsqps.methods.qps.estimators.cutoffs.bandwidth import CutoffBoundary, CutoffFacts
 from polarsqps.methods.qps.estimators.cutoffs.windows import CutoffWindow
 from polarsqps.methods.qps.estimators.margins.margin import Margin
-from polarsqps.methods.qps.estimators.recentred.boundary import (
-    Boundary,
-    Choice,
-    Fitter,
-)
+from polarsqps.methods.qps.estimators.recentred.boundary import Boundary, Choice, Fitter, Rung
+from polarsqps.methods.qps.estimators.recentred.stacked import first_stages
 from polarsqps.methods.qps.fit.regression import Regression
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
@@ -66,7 +64,12 @@ class MarginBoundary(Boundary):
         if len(conditions) == 1:
             return Choice(heaviest.window, heaviest.fit, heaviest.ladder, warnings, conditions)
         pooled = fitter.stacked([(one.fit, one.precision) for one in conditions])
-        return Choice(heaviest.window, pooled, None, warnings, conditions)
+        own_stages, stages = np.array([first_stages(one.fit) for one in conditions]).T
+        weights = np.array([one.precision for one in conditions]) * stages / np.abs(own_stages)
+        weights /= weights.sum()
+        conditions = [one._replace(weight=w) for one, w in zip(conditions, weights, strict=True)]
+        ladder = _pooled_ladder(heaviest, list(choices.values()), weights, pooled)
+        return Choice(heaviest.window, pooled, ladder, warnings, conditions)
 
     def with_trial(self, fitter: Fitter, choice: Choice, trial: Regression) -> Regression:
         precision = self.near.total(partial(_trial_precision, fitter.study.settings.weights))
@@ -83,6 +86,34 @@ class MarginBoundary(Boundary):
         with np.errstate(divide="ignore"):
             p_value = -np.expm1(len(statistics) * np.log1p(-2 * ndtr(-abs(extreme))))
         return math.copysign(-ndtri(max(p_value, 1e-300) / 2), extreme)
+
+
+def _pooled_ladder(
+    heaviest: Choice, choices: Sequence[Choice], weights: Floats, pooled: Regression
+) -> list[Rung]:
+    """Widen or narrow all the windows by one factor, as far as each condition's ladder goes.
+
+    The rungs are named for the heaviest condition's delta. Their variances keep the pooled fit's
+    allowance for the rows that two conditions share.
+    """
+    if not all(choice.ladder for choice in choices):
+        return []
+
+    def pooled_at(factor: float) -> tuple[float, float]:
+        rungs = [_nearest(choice.ladder, factor * choice.window.delta) for choice in choices]
+        _, estimates, variances = np.array(rungs).T
+        return weights @ estimates, weights**2 @ variances
+
+    at, (_, chosen), ladder = pooled.first_treatment, pooled_at(1.0), []
+    allowance = pooled.estimates.covariance[at, at] / chosen if chosen else 1.0
+    for rung in heaviest.ladder:
+        estimate, variance = pooled_at(rung.delta / heaviest.window.delta)
+        ladder.append(Rung(rung.delta, estimate, allowance * variance))
+    return ladder
+
+
+def _nearest(ladder: Sequence[Rung], delta: float) -> Rung:
+    return min(ladder, key=lambda rung: abs(math.log(rung.delta / delta)))
 
 
 def _precision(window: CutoffWindow, weights: str | None, part: ScoredRows) -> float:

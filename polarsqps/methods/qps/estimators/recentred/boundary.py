@@ -58,6 +58,7 @@ class ConditionFit(NamedTuple):
     delta: float  # the bandwidth in standard deviations
     fit: Regression
     precision: float = 1.0  # in its widest window, by design; it reads no outcome
+    weight: float = 1.0  # its share of the pooled first stage
 
 
 class Rung(NamedTuple):
@@ -74,7 +75,7 @@ class Choice:
 
     window: Window
     fit: Regression
-    ladder: Sequence[Rung] | None  # None if several windows were pooled
+    ladder: Sequence[Rung]
     warnings: Sequence[str]
     conditions: Sequence[ConditionFit] = ()  # balls do not tell one from another
 

@@ -21,7 +21,6 @@ from polarsqps.methods.qps.estimators.recentred.boundary import (
 )
 from polarsqps.methods.qps.estimators.recentred.column_effects import RecentredEffects
 from polarsqps.methods.qps.estimators.recentred.population import recentred_population
-from polarsqps.methods.qps.estimators.recentred.stacked import first_stages
 from polarsqps.methods.qps.fit.columns import ColumnStudy, PartValues
 from polarsqps.methods.qps.fit.record import Diagnostics, FitRecord, Recentring, SimulationFacts
 from polarsqps.methods.qps.fit.regression import Regression
@@ -151,7 +150,7 @@ class Experiment(Sample):
             return facts
         return replace(
             facts,
-            ladder=None if choice.ladder is None else _ladder(choice, level),
+            ladder=_ladder(choice, level),
             running=choice.window.running,
             cutoffs=choice.window.cutoffs_shown(),
             conditions=_condition_rows(choice.conditions, level) if choice.conditions else None,
@@ -176,7 +175,7 @@ def _ladder(choice: Choice, level: float) -> pl.DataFrame:
     """Tabulate the boundary's first effect at each delta that was tried."""
     fit, at = choice.fit, choice.fit.first_treatment
     # The other rungs borrow their controls from a wider window. The chosen one has its own fit.
-    rungs = {rung.delta: rung[1:] for rung in choice.ladder or ()}
+    rungs = {rung.delta: rung[1:] for rung in choice.ladder}
     rungs[choice.window.delta] = fit.effect, fit.estimates.covariance[at, at]
     deltas = sorted(rungs)
     estimates, variances = np.array([rungs[delta] for delta in deltas]).T
@@ -196,20 +195,16 @@ def _part_rows(name: str, fit: Regression, level: float) -> pl.DataFrame:
 
 def _condition_rows(conditions: Sequence[ConditionFit], level: float) -> pl.DataFrame:
     """Tabulate each condition's effects, with its share of the pooled first stage."""
-    weights = np.ones(1)
-    if len(conditions) > 1:
-        own, treatment = np.array([first_stages(one.fit) for one in conditions]).T
-        weights = np.array([one.precision for one in conditions]) * treatment / np.abs(own)
     return pl.concat(
         _part_rows(one.label, one.fit, level).select(
             pl.col("part").alias("condition"),
-            pl.lit(weight).alias("weight"),
+            pl.lit(one.weight).alias("weight"),
             pl.lit(one.bandwidth).alias("bandwidth"),
             pl.lit(one.delta).alias("delta"),
             pl.exclude("part"),
             unit=pl.lit(one.unit),
         )
-        for one, weight in zip(conditions, weights / weights.sum(), strict=True)
+        for one in conditions
     )
 
 

@@ -66,8 +66,11 @@ def partial_out(
         one.scatter.first(width).scaled(by) for one, by in zip(summaries, factors, strict=True)
     ]
     whole = reduce(Scatter.merge, scatters)
-    shifts = [whole.means - one.means for one in scatters]
-    finished = partial(_finished, partiallings, factors, shifts)
+    stackings = []
+    if len(factors) > 1:
+        layers = zip(summaries, partiallings, factors, strict=True)
+        stackings = [_Stacking.of(*layer, whole) for layer in layers]
+    finished = partial(_finished, partiallings, stackings)
     return Designs(
         passes=layered.then(lambda piece: [finished(*piece)]),
         make=lambda some: finished(*prepared(some)),
@@ -86,16 +89,16 @@ def _with_layers(
 
 def _finished(
     partiallings: Sequence[Partialling],
-    factors: Sequence[float],
-    shifts: Sequence[Floats],
+    stackings: Sequence[_Stacking],
     rows: StudyRows,
     layers: Layers,
 ) -> InstrumentedRows:
-    """Take out each layer's controls, give all the layers the same means, and stack them."""
+    """Take out each layer's controls, and stack the layers."""
     present = [(k, layer) for k, layer in enumerate(layers) if layer is not None]
-    designs = [_partialled(partiallings[k], layer, shifts[k]) for k, layer in present]
+    designs = [_partialled(partiallings[k], layer) for k, layer in present]
     if len(layers) == 1:
         return InstrumentedRows(rows, designs[0])
+    designs = [stackings[k].apply(one) for (k, _), one in zip(present, designs, strict=True)]
     blocks = {
         role: replace(block, values=np.vstack([one.blocks[role].values for one in designs]))
         for role, block in designs[0].blocks.items()
@@ -107,7 +110,6 @@ def _finished(
         "units": [layer.at for _, layer in present],
     }
     stacked = {name: np.concatenate(values) for name, values in by_row.items()}
-    stacked["weights"] *= np.repeat([factors[k] for k, _ in present], [one.rows for one in designs])
     return InstrumentedRows(rows, designs[0].with_blocks(blocks | stacked))
 
 
@@ -157,18 +159,58 @@ def _partialling(summary: _Summary) -> Partialling:
     return replace(partialling, used=[position - width for position in used])
 
 
-def _partialled(partialling: Partialling, found: Controlled, shift: Floats) -> Design:
+def _partialled(partialling: Partialling, found: Controlled) -> Design:
     design = found.design
     assert design.weights is not None
     assert design.leverage is not None
     columns, leverage = partialling.apply(found.controls, design.stacked(), design.weights)
-    columns += shift[:, None]
+    leverage = 1 - (1 - design.leverage) * (1 - leverage)
+    return replace(_with_columns(design, columns), leverage=leverage)
+
+
+def _with_columns(design: Design, columns: Floats) -> Design:
     blocks = {
         role: replace(design.blocks[role], values=columns[positions].T)
         for role, positions in design.positions().items()
     }
-    leverage = 1 - (1 - design.leverage) * (1 - leverage)
-    return replace(design.with_blocks(blocks), leverage=leverage)
+    return design.with_blocks(blocks)
+
+
+class _Stacking(NamedTuple):
+    """How a layer joins the others, once the estimator's controls are out of it.
+
+    The layers share the coefficients of the formula's controls. Those controls are therefore taken
+    out of each layer's instruments too, so that no layer's effect leans on another layer's slopes.
+    """
+
+    factor: float  # for its weights
+    instruments: Partialling  # on the formula's controls
+    shift: Floats  # gives its columns the means of all the layers together
+    mean_leverage: float  # for each unit of weight, of its own mean beyond the shared intercept
+
+    @classmethod
+    def of(cls, summary: _Summary, ours: Partialling, factor: float, whole: Scatter) -> _Stacking:
+        rest, positions = ours.rest(summary.scatter.first(summary.width)), summary.positions
+        used = rest.independent([], positions["exogenous"], 0)
+        instruments = Partialling.solve(rest, used, positions["instruments"])
+        return cls(
+            factor, instruments, whole.means - rest.means, 1 / rest.weight - factor / whole.weight
+        )
+
+    def apply(self, design: Design) -> Design:
+        assert design.weights is not None
+        assert design.leverage is not None
+        columns, positions = design.stacked(), design.positions()
+        at = positions["instruments"]
+        columns[at], _ = self.instruments.apply(columns, columns[at], design.weights)
+        columns += self.shift[:, None]
+        if design.intercept:  # linearmodels knows it only if it has no rounding error
+            columns[positions["exogenous"][0]] = 1
+        return replace(
+            _with_columns(design, columns),
+            weights=design.weights * self.factor,
+            leverage=design.leverage + design.weights * self.mean_leverage,
+        )
 
 
 def _require_both_sides(sides: tuple[int, int], where: str) -> None:

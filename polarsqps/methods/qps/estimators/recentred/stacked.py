@@ -1,8 +1,8 @@
 """Several recentred fits pooled as one regression, with a layer of rows for each.
 
-Each layer keeps its own weights and controls, and all share the formula's coefficients. So with no
-controls in the formula, the estimate is exactly a weighted mean of the layers' own. A row that lies
-in two layers appears twice, and its two influences are added up before they are squared.
+Each layer keeps its own weights and controls, and all share the formula's coefficients. With one
+treatment and one instrument, the estimate is exactly a weighted mean of the layers' own. A row that
+lies in two layers appears twice, and its two influences are added up before they are squared.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from polarsqps.methods.qps.settings import Settings
 from polarsqps.sources.overlap import ScoreCounts
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.scorers import OWN_ANSWER, ScoreSets
+from polarsqps.stats.regression.partialling import Partialling, Scatter
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,17 +66,21 @@ class StackedInstrument(Instrument):
 
 
 def first_stages(fit: Regression) -> tuple[float, float]:
-    """Find the first instrument's covariance with its written form, and with the treatment."""
-    (w, wz, wd), (wv, wvz, wvd) = fit.passes.total(_instrument_sums)
-    return float(wvz - wv * wz / w), float(wvd - wv * wd / w)
+    """Find the first instrument's covariance with its written form, and with the treatment.
+
+    Both are net of the formula's controls.
+    """
+    scatter = reduce(Scatter.merge, fit.passes.map(_scatter))
+    used = scatter.independent([], range(3, len(scatter.means)), 0)
+    _, own, treatment = (
+        Partialling.solve(scatter, used, range(3)).rest(scatter.first(3)).products[0]
+    )
+    return float(own), float(treatment)
 
 
-def _instrument_sums(found: InstrumentedRows) -> Floats:
+def _scatter(found: InstrumentedRows) -> Scatter:
     design = found.design
     assert design.weights is not None
     assert design.written is not None
-    ones = np.ones(design.rows)
-    v, z, d = (
-        block.values[:, 0] for block in (design.instruments, design.written, design.endogenous)
-    )
-    return np.asarray(np.array([design.weights, design.weights * v]) @ np.array([ones, z, d]).T)
+    firsts = [one.values[:, 0] for one in (design.instruments, design.written, design.endogenous)]
+    return Scatter.of(np.vstack([*firsts, design.exogenous.values.T]), design.weights)
