@@ -179,7 +179,7 @@ def test_a_small_standard_error_is_not_printed_as_zero(study, rule):
 def test_a_chosen_delta_is_shown_for_each_outcome(results):
     fits = results["no delta"]
     shown = [row[-1] for row in Table(fits.to_html()).rows if row[0] == "Chosen δ"]
-    chosen = fits.glance().filter(estimator="recentred")["delta"]
+    chosen = fits.glance().filter(estimator="margins")["delta"]
     assert shown == [f"{delta:#.3g}" for delta in chosen]
 
 

@@ -70,7 +70,12 @@ def test_arms_that_share_a_boundary_are_compared_and_the_rest_are_listed(people,
 def test_arms_in_reach_of_each_other_across_a_third_are_not_compared(people, delta):
     rule = bands(0.8 * a + 0.6 * b, width=0.05)
     problem = fit(decided(people, rule), "arm", pq.Arms(rule), delta).contrasts()["problem"][1]
-    assert "another arm lies between" in problem
+    assert ("another arm lies between" if delta else "They never meet") in problem
+    if not delta:  # balls reach across the third arm, as margins do not
+        problem = fit(decided(people, rule), "arm", pq.Arms(rule), ", seed=0").contrasts()[
+            "problem"
+        ]
+        assert "another arm lies between" in problem[1]
 
 
 @pytest.mark.parametrize("delta", DELTAS)

@@ -96,9 +96,11 @@ def test_a_rule_with_no_jump_is_refused(people, rule, delta):
         effect(granted(people, rule), "grant", pq.Dose(rule), delta)
 
 
-@pytest.mark.parametrize("delta", ["", ", delta=0.3"])
-@pytest.mark.parametrize("score", [a, a + b], ids=["one input", "two inputs"])
+@pytest.mark.parametrize(
+    ("score", "delta"), [(a, ""), (a, ", delta=0.3"), (a + b, ", seed=0"), (a + b, ", delta=0.3")]
+)
 def test_a_model_for_each_group_fits_as_the_one_rule_that_holds_them_all(people, score, delta):
+    """On margins, a few groups are fitted one by one instead."""
     frame = people.with_columns(month=pl.int_range(pl.len()) % 4)
     whole = score > pl.col("month") / 4
     frame = frame.with_columns(z=whole).with_columns(y=2 * pl.col("z") + a + e)

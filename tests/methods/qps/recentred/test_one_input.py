@@ -132,9 +132,9 @@ def test_an_atom_at_the_cutoff_warns():
 def test_two_values_on_a_side_are_refused_and_three_warn():
     rng = np.random.default_rng(7)
     x, noise = rng.integers(0, 15, 5000), rng.standard_normal(5000)
-    with pytest.raises(pq.EstimationError, match="'x' has too few values to tell a jump"):
+    with pytest.raises(pq.EstimationError, match="too few values of 'x' to tell a jump"):
         fit(sharp(X >= 2, noise, x=x), X >= 2)
-    with pytest.warns(pq.DiagnosticWarning, match="'x' has only 3 values on one side"):
+    with pytest.warns(pq.DiagnosticWarning, match="only 3 values of 'x' on one side"):
         fit(sharp(X >= 3, noise, x=x), X >= 3)
 
 

@@ -137,7 +137,7 @@ def test_missing_outcomes_that_follow_the_recommendation_warn():
 
 def test_the_summary_says_what_was_chosen(study):
     frame = study.with_columns(a=A * 1000)
-    text = " ".join(fit(frame).summary().split())
+    text = " ".join(fit(frame, estimator="recentred").summary().split())
     assert "recentred 2SLS, instrumented by z, corrected for bias" in text
     assert "delta 0.761, chosen from the data; 48 draws at each radius" in text
     assert "Window around a typical row: a ±7" in text
@@ -154,19 +154,24 @@ def test_a_given_delta_says_that_it_ignores_bias(study):
             method()
 
 
-def test_compare_sets_the_papers_estimator_beside_it(study):
-    fits = fit(study, compare=True)
+@pytest.mark.parametrize(
+    ("estimator", "heading"), [(None, "On margins"), ("recentred", "Recentred")]
+)
+def test_compare_sets_the_papers_estimator_beside_it(study, estimator, heading):
+    fits = fit(study, compare=True, estimator=estimator)
     assert fits.glance()["comparison"].to_list()[-2:] == ["Narita-Yata, delta 0.1", None]
     assert effect(fits[-2]) == effect(fit(study, arguments=", delta=0.1"))
-    assert effect(fits[-1]) == effect(fit(study))
+    assert effect(fits[-1]) == effect(fit(study, estimator=estimator))
     assert "Narita-Yata, delta 0.1" in fits.summary()
-    assert "Recentred" in fits.to_latex()
+    assert heading in fits.to_latex()
     assert len(fits.plot().get_legend().texts) == 3
 
 
-@pytest.mark.parametrize("model", [RULE, A >= 0])
-def test_the_plot_shows_the_ladder_and_marks_the_fit(study, model):
-    found = fit(study, model)
+@pytest.mark.parametrize(
+    ("model", "estimator"), [(RULE, None), (RULE, "recentred"), (A >= 0, None)]
+)
+def test_the_plot_shows_the_ladder_and_marks_the_fit(study, model, estimator):
+    found = fit(study, model, estimator=estimator)
     tried, chosen = (container.lines[0] for container in found.plot().containers)
     assert len(tried.get_xdata()) >= 3
     assert list(chosen.get_xdata()) == [found.glance()["delta"].item()]

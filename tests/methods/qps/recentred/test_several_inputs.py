@@ -30,6 +30,7 @@ def effect(fit, term="d"):
 
 def fit(frame, formula="y ~ [d ~ z]", model=RULE, arguments="", **options):
     context = {"model": model}
+    options = {"estimator": "recentred", **options}
     return frame.qps.iv(f"{formula} | qps(model{arguments})", context=context, **options)
 
 
@@ -39,8 +40,8 @@ def test_gaps_are_unbiased_for_their_closed_form():
     frame = pl.DataFrame(rng.standard_normal((40_000, 2)), ["a", "b"]).with_columns(y=0, z=0)
     table, options = PolarsTable(frame), read_settings(cluster=None, level=0.95)
     scope = {"model": (A >= 0) & (B > -9)}
-    _, plan = specify(table, "y ~ z | qps(model, draws=3)", scope, options)
-    scorer = set_up(table, plan).scorer
+    spec, plan = specify(table, "y ~ z | qps(model, draws=3)", scope, options)
+    scorer = set_up(table, spec, plan, options).scorer
     scores = scorer.scores(frame, np.arange(frame.height), Progress(0, show=False))
     a = frame["a"].to_numpy()
     distance = np.abs(norm.ppf(frame["a"].rank() / 40_001) - norm.ppf(np.mean(a < 0)))
@@ -114,9 +115,10 @@ def test_the_errors_are_a_little_above_those_that_ignore_leverage(study):
     assert plain < effect(found)[1] < 1.05 * plain
 
 
-def test_absorbing_is_dummies(study):
-    absorbed = fit(study, "y ~ x + [d ~ z]", absorb="firm", weights="w")
-    dummies = fit(study, "y ~ x + C(firm) + [d ~ z]", weights="w")
+@pytest.mark.parametrize("estimator", ["recentred", "margins"])
+def test_absorbing_is_dummies(study, estimator):
+    absorbed = fit(study, "y ~ x + [d ~ z]", absorb="firm", weights="w", estimator=estimator)
+    dummies = fit(study, "y ~ x + C(firm) + [d ~ z]", weights="w", estimator=estimator)
     assert effect(absorbed)[0] == pytest.approx(effect(dummies)[0], rel=1e-8)
     assert effect(absorbed)[1] == pytest.approx(effect(dummies)[1], rel=0.05)
 
