@@ -27,6 +27,8 @@ from polarsqps.stats.local.smoothing import even_step
 CHECKED_ROWS = 256
 # Probabilities stay as they are if this share is exactly 0 or 1, or if they count votes.
 CERTAIN_SHARE, MOST_VOTES = 0.01, 5_000
+# If as many more are within this of 0 or 1, the certainty is only rounding.
+NEARLY_CERTAIN = 1e-5
 LEAST_PROBABILITY = 1e-15
 
 
@@ -99,19 +101,24 @@ def decision_of(rule: PolarsRule) -> FittedPrediction | None:
 def _outputs(source: FittedPrediction, points: Draws) -> Iterator[tuple[Floats, str]]:
     """Ask for each class's probability and then for its decision function, each with its unit.
 
-    An SVC may have both, and decides by the second.
+    An SVC may have both, and decides by the second. The second also comes first if the model is so
+    sure of many rows that their probabilities round to 0 or 1.
     """
+    rounded = None
     with suppress(ModelError):
         probabilities = np.asarray(source.probabilities(points), np.float64)
-        yield probabilities, _unit(probabilities[:, source.predictor.treated_index(source.treat)])
+        treated = probabilities[:, source.predictor.treated_index(source.treat)]
+        doubt = np.minimum(treated, 1 - treated)
+        is_certain = np.mean(doubt == 0) > CERTAIN_SHARE
+        if is_certain and np.mean((doubt > 0) & (doubt < NEARLY_CERTAIN)) > CERTAIN_SHARE:
+            rounded = probabilities
+        else:
+            counts_votes = even_step(treated) > 1 / MOST_VOTES
+            yield probabilities, "probability" if counts_votes or is_certain else "log odds"
     with suppress(ModelError):
         yield source.decision_values(points), "decision function"
-
-
-def _unit(treated: Floats) -> str:
-    counts_votes = even_step(treated) > 1 / MOST_VOTES
-    is_certain = np.mean((treated == 0) | (treated == 1)) > CERTAIN_SHARE
-    return "probability" if counts_votes or is_certain else "log odds"
+    if rounded is not None:
+        yield rounded, "log odds"
 
 
 def _scores(outputs: Floats, unit: str, source: FittedPrediction) -> Floats:

@@ -89,6 +89,12 @@ def test_a_threshold_away_from_even_odds_is_found_from_the_decisions(past, x, ha
     assert f"log odds > {threshold:.4g}" in has_margin(model, passes, scores - threshold)
 
 
+def test_probabilities_that_round_to_certainty_give_way_to_the_raw_score(past, x, has_margin):
+    model = LogisticRegression().fit(past[0], past[1] > 0)
+    model.coef_ *= 100
+    has_margin(model, model.predict(x), model.decision_function(x))
+
+
 def test_the_treated_class_may_be_the_first_and_may_be_text(past, x, has_margin):
     model = LogisticRegression().fit(past[0], np.where(past[1] > 0, "deny", "approve"))
     treated = pq.Fitted(model, treat="approve")
