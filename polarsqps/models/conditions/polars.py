@@ -30,6 +30,8 @@ ORDERINGS = {"Lt": "<", "LtEq": "<=", "Gt": ">", "GtEq": ">="}
 ARITHMETIC = {"Plus": "+", "Minus": "-", "Multiply": "*", "TrueDivide": "/", "Pow.Generic": "**"}
 # Outside the conditions, these may use an input without making the answer jump.
 CONTINUOUS = {*ARITHMETIC, "Alias", "Ternary", "AsStruct", "Negate", "Exp", "Log", "Clip", "Abs"}
+# Whether a value is missing does not change as it moves.
+NULL_TESTS = {"Boolean.IsNull", "Boolean.IsNotNull", "Boolean.IsNan", "Boolean.IsNotNan"}
 NANOSECONDS_PER_DAY = 86_400e9
 UNREADABLE = "the rule's structure cannot be read, as when it calls a Python function"
 
@@ -65,6 +67,8 @@ class PolarsConditions:
             read = [name for name in node.columns(self._schema) if name in self._moving]
             is_plain = node.kind == "Column" and all(_is_amount(self._schema[n]) for n in read)
             return read, [] if is_plain else read
+        if node.op in NULL_TESTS and node.args[0].kind == "Column":
+            return [], []
         below = [self._search(arg) for arg in node.args]
         read, jumps = ([name for one in below for name in one[k]] for k in (0, 1))
         if read and node.op in ORDERINGS and self._margin(node) is not None:

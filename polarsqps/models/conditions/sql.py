@@ -34,6 +34,8 @@ ORDERINGS = {
 }
 # Outside the conditions, these may use an input without making the answer jump.
 CONTINUOUS = {"+", "-", "*", "/", "exp", "ln", "abs", "least", "greatest", "struct_pack"}
+# Whether a value is missing does not change as it moves.
+NULL_TESTS = {"OPERATOR_IS_NULL", "OPERATOR_IS_NOT_NULL"}
 
 
 class SQLConditions:
@@ -72,6 +74,8 @@ class SQLConditions:
         if not parts:
             read = [self._names[name] for name in syntax.references(node) if name in self._names]
             return read, [] if node["class"] == "COLUMN_REF" else read
+        if node["type"] in NULL_TESTS and parts[0]["class"] == "COLUMN_REF":
+            return [], []
         below = [self._search(part, rule, empty) for part in parts]
         read, jumps = ([name for one in below for name in one[k]] for k in (0, 1))
         if read and node["type"] in ORDERINGS and (found := _margin(node, empty)):

@@ -102,6 +102,23 @@ def test_a_row_whose_answer_would_be_null_across_the_cutoff_is_not_pivotal(
     as_rdrobust(second, frame, B - 0.3, (A <= 0) & B.is_not_null())
 
 
+@pytest.mark.parametrize("model", [A.is_null() | (A + B > 0), pq.sql("a IS NULL OR a + b > 0")])
+def test_a_test_for_a_missing_value_is_no_cutoff(people, decided, fit, as_rdrobust, model):
+    frame = decided(people().with_columns(a=pl.when(C < 1).then(A)), A.is_null() | (A + B > 0))
+    as_rdrobust(fit(frame, model).cutoffs().row(0, named=True), frame, A + B, A.is_not_null())
+
+
+@pytest.mark.parametrize(
+    ("side", "plain"), [(A.fill_null(0.2), A.is_not_null()), (A.clip(None, 0.6), A < 0.6)]
+)
+def test_rows_that_the_rule_heaps_on_one_value_are_left_out(
+    people, decided, fit, as_rdrobust, side, plain
+):
+    rule = (side > 0) & (B < 0.5)
+    frame = decided(people().with_columns(a=pl.when(C < 1.5).then(A)), rule)
+    as_rdrobust(fit(frame, rule).cutoffs().row(0, named=True), frame, A, plain & (B < 0.5))
+
+
 def test_a_date_has_its_cutoff_between_two_days(people, decided, fit, effect):
     days = decided(people().with_columns((A * 200).round() + 18_262), (A >= 18_262) & (B < 0.5))
     expected = fit(days, (A > 18_261.5) & (B < 0.5))
@@ -195,7 +212,10 @@ def test_a_condition_with_too_few_pivotal_rows_is_left_out_and_named(people, dec
         ),
         ((A.floor() == 0) | (B > 0), "uses 'a' other than in a comparison"),
         (pq.sql("floor(a) = 0 OR b > 0"), "uses 'a' other than in a comparison"),
-        (A.sign() + B.sign() > -1, "takes only 3 values"),
+        (A.sign() + B.sign() > -1, "is flat on one side"),
+        (A.sign() + B.sign() + C.sign() > 0, "takes only 4 values"),
+        ((A + B).clip(0) > 0, "is flat on one side"),
+        ((A.clip(0) > 0) & (B < 0.5), "is flat on one side"),
     ],
 )
 def test_an_algorithm_with_no_margins_says_why(people, decided, model, why):

@@ -26,7 +26,8 @@ class Margin:
         limits: Other cutoffs along the same margin, each with the way that it comes out beside
             this one. The rows beyond them are not used.
         atoms: Values at which rows are heaped, and say nothing of their neighbours.
-        running: The one input that the margin follows, if it has only one. The atoms are its own.
+        running: The one input that the margin follows, if it has only one.
+        running_atoms: That input's own atoms.
     """
 
     condition: Condition
@@ -34,6 +35,11 @@ class Margin:
     limits: tuple[tuple[int, bool], ...] = ()
     atoms: tuple[float, ...] = ()
     running: str | None = None
+    running_atoms: tuple[float, ...] = ()
+
+    @property
+    def has_atoms(self) -> bool:
+        return bool(self.atoms or self.running_atoms)
 
     @property
     def value_set(self) -> str:
@@ -61,8 +67,10 @@ class Margin:
         return jumps
 
     def at_atom(self, split: Split, rows: pl.DataFrame) -> Flags:
-        values = self.values(split) if self.running is None else floats(rows[self.running])
-        return np.isin(values, self.atoms)
+        found = np.isin(self.values(split), self.atoms)
+        if self.running is None:
+            return found
+        return found | np.isin(floats(rows[self.running]), self.running_atoms)
 
     def view(self, scores: ScoreSets) -> ScoreSets:
         """Give the scores as they would be if the margin were the model's one moving input."""
@@ -72,6 +80,6 @@ class Margin:
             JUMP: jumps,
             REACH: np.broadcast_to(np.inf, jumps.shape),
             CUTOFF: np.broadcast_to(0.0, jumps.shape),
-            AT_ATOM: scores[self.atom_set] if self.atoms else np.broadcast_to(0.0, jumps.shape),
+            AT_ATOM: scores[self.atom_set] if self.has_atoms else np.broadcast_to(0.0, jumps.shape),
             OWN_ANSWER: scores[OWN_ANSWER],
         }

@@ -47,7 +47,9 @@ class MarginScorer(AnswerScorer):
         self.survey = survey(self._conditions.items, split, sample, moving, self.simulator)
         margins = self.survey.margins
         self.nearness_sets = tuple(one.jump_set for one in margins)
-        others = [one.value_set for one in margins] + [one.atom_set for one in margins if one.atoms]
+        others = [one.value_set for one in margins] + [
+            one.atom_set for one in margins if one.has_atoms
+        ]
         self.score_sets = (*self.nearness_sets, *others)
         self.first_batch = 1 << 16
         # A model may be slow to call, so it is not asked about the sample's rows again.
@@ -95,7 +97,7 @@ class MarginScorer(AnswerScorer):
             values, jumps = margin.values(split), margin.jumps(split)
             jumps[~(np.abs(values) < facts.widest)] = 0
             sets |= {margin.value_set: values, **named(margin.jump_set, jumps)}
-            if margin.atoms:
+            if margin.has_atoms:
                 sets[margin.atom_set] = margin.at_atom(split, rows).astype(np.float64)
             if response.kind == "amount":
                 distances: Floats = np.where(jumps != 0, np.abs(values) / facts.top, np.inf)

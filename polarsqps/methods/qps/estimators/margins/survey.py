@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from polarsqps._utils.arrays import Flags, Floats
+from polarsqps._utils.columns import floats
 from polarsqps.methods.qps.estimators.cutoffs.bandwidth import CutoffFacts
 from polarsqps.methods.qps.estimators.cutoffs.windows import AT_ATOM, CUTOFF, DISTANCE, JUMP, REACH
 from polarsqps.methods.qps.estimators.margins.margin import Margin
@@ -51,11 +52,14 @@ def survey(
 ) -> Survey:
     """Look at each condition in a sample, and raise `NoMargins` if one is too coarse to fit."""
     found, worst_ties = Survey(), MOST_TIED
-    margins = [_with_atoms(one, split, moving) for one in _distinct(conditions, split)]
+    margins = [
+        _with_atoms(one, split, sample.inputs, moving) for one in _distinct(conditions, split)
+    ]
     pivotal = {one: _size(one.jumps(split), simulator) != 0 for one in margins}
     for margin in margins:
         margin = replace(margin, limits=_limits(margin, split, pivotal))
         values, jumps = margin.values(split), _size(margin.jumps(split), simulator)
+        _require_slopes(margin, split, jumps != 0, sample.inputs)
         facts = _facts(margin, split, jumps != 0, sample, simulator)
         if facts is None:
             found.warnings.append(too_few_warning(margin, "none is near its cutoff on both sides."))
@@ -107,12 +111,33 @@ def _distinct(conditions: Sequence[Condition], split: Split) -> list[Margin]:
     return [Margin(conditions[group[0]], tuple(group)) for group in groups]
 
 
-def _with_atoms(margin: Margin, split: Split, moving: Mapping[str, Marginal]) -> Margin:
+def _with_atoms(
+    margin: Margin, split: Split, rows: pl.DataFrame, moving: Mapping[str, Marginal]
+) -> Margin:
+    """Find the heaps. With one input, they are its own and those made by clipping or filling it."""
     inputs = [name for name in margin.condition.inputs if name in moving]
-    if len(inputs) == 1:
-        return replace(margin, running=inputs[0], atoms=tuple(moving[inputs[0]].stored_atoms))
-    values = pl.Series(margin.values(split))
-    return replace(margin, atoms=Marginal.of(values.filter(values.is_finite()), None).atoms)
+    values = margin.values(split)
+    known = np.isfinite(values)
+    atoms = Marginal.of(pl.Series(values[known]), None).atoms
+    if len(inputs) != 1:
+        return replace(margin, atoms=atoms)
+    running = floats(rows[inputs[0]])
+    made = [atom for atom in atoms if len(np.unique(running[values == atom])) > 1]
+    filled = np.unique(values[known & np.isnan(running)])
+    own = tuple(moving[inputs[0]].stored_atoms)
+    return replace(margin, atoms=(*made, *filled), running=inputs[0], running_atoms=own)
+
+
+def _require_slopes(margin: Margin, split: Split, pivotal: Flags, rows: pl.DataFrame) -> None:
+    """Refuse a margin such as max(x, 0), which does not show how near the rows on one side are."""
+    holds, inputs = split.holds[margin.members[0]], margin.condition.inputs
+    for side in (pivotal & holds, pivotal & ~holds):
+        values = margin.values(split)[side]
+        if len(values) < LEAST_ROWS or np.ptp(values):
+            continue
+        names = inputs if margin.running is None else [margin.running]
+        if any(rows[name].filter(side).n_unique() > FEW for name in names):
+            raise NoMargins(f"{margin.condition.label!r} is flat on one side of its cutoff")
 
 
 def _limits(
