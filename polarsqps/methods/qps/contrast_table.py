@@ -150,7 +150,9 @@ def contrast_table(
     monitor = ReplayMonitor(possible, spec.qps.name if plan is None else None)
     with estimator.select(estimator.request(columns, None, monitor, NO_CONTROL.rule)) as kept:
         replay: Replay = kept.totals.monitor.findings()
-        rows = ScoredTable(spec, table.schema, settings, kept, replay, reports_first_stage=False)
+        rows = ScoredTable(
+            table, spec, table.schema, settings, kept, replay, reports_first_stage=False
+        )
         samples = estimator.samples(rows)
         rows = samples[0].scored  # the estimator may have added a way of clustering
         settings, kept, every_row = rows.settings, rows.kept, ScoreSample(rows, NO_CONTROL)

@@ -33,7 +33,9 @@ def fit_table(
     request = estimator.request(columns, settings.weights, estimator.monitor(spec))
     with estimator.select(request) as kept:
         replay, has_brackets = kept.totals.monitor.findings(), bool(spec.endogenous)
-        scored = ScoredTable(spec, estimator.table.schema, settings, kept, replay, has_brackets)
+        scored = ScoredTable(
+            estimator.table, spec, estimator.table.schema, settings, kept, replay, has_brackets
+        )
         return fit_outcomes(estimator, estimator.samples(estimator.prepared(scored)))
 
 

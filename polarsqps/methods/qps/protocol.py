@@ -39,6 +39,7 @@ T = TypeVar("T")
 class ScoredTable:
     """The kept rows of one call, and the formula as it applies to them."""
 
+    table: Table
     spec: Specification
     schema: pl.Schema
     settings: Settings

@@ -24,7 +24,7 @@ EDGE_ATOM, INNER_ATOM = 0.02, 0.05
 MOST_VALUES, QUANTILES = 4096, 1024
 # A gap is a hole if it takes this share of the range that 0.6 of a normal score covers around it,
 # and is so many times as wide as so many gaps on either side of it.
-HOLE_SHARE, HOLE_RATIO, HOLE_NEIGHBOURS = 0.3, 20, 5
+HOLE_SHARE, HOLE_RATIO, HOLE_NEIGHBOURS = 0.1, 20, 5
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ def fit_arms(
         rows = PairRows(kept, ArmColumns(logged, taken, arms), estimator, monitor.rows)
         recoded = dict.fromkeys([logged, *taken, TOOK_ANOTHER], pl.Float64())
         schema, has_brackets = pl.Schema(table.schema | recoded), bool(spec.endogenous)
-        scored = ScoredTable(spec, schema, settings, kept, _QuietReplay([]), has_brackets)
+        scored = ScoredTable(table, spec, schema, settings, kept, _QuietReplay([]), has_brackets)
         with closing(Progress(len(pairs), plan.options.progress, "iv", "pairs")) as progress:
             found = []
             for pair in pairs:

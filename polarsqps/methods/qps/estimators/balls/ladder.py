@@ -16,7 +16,8 @@ import polars as pl
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps._utils.progress import Progress
 from polarsqps.methods.qps.arm_pair import ArmPair
-from polarsqps.methods.qps.checks.score_jump import checked_rows, own_scores, scored_inputs
+from polarsqps.methods.qps.checks.own_score import TRIED_ROWS, OwnScores, scored_inputs
+from polarsqps.methods.qps.checks.score_jump import checked_rows
 from polarsqps.methods.qps.estimators.balls.index import SmoothIndex
 from polarsqps.methods.qps.estimators.balls.jumps import JumpsOnly
 from polarsqps.methods.qps.estimators.balls.self_check import SelfCheck
@@ -57,8 +58,6 @@ SHARE_BELOW = 2 / 3
 PILOT_ROWS, PILOT_DRAWS = 256, 48
 # A gap below this share of the answers' unit is rounding alone.
 ROUNDING = 1e-12
-# The rows of the sample from which the spread of a smooth index is taken.
-INDEX_ROWS = 2048
 
 
 def starting_radius(rows: int, inputs: int) -> float:
@@ -95,7 +94,7 @@ class LadderScorer(AnswerScorer):
         super().__init__(plan, stats, simulator)
         inputs = {name: controls.numeric[name] for name in simulator.layout.scales}
         self._inputs, self._controls, self._sloped_jump = inputs, controls, sloped_jump
-        self._sharing, self._adapts, self._sample = sharing, adapts, sample.head(INDEX_ROWS)
+        self._sharing, self._adapts, self._sample = sharing, adapts, sample.head(TRIED_ROWS)
         self._axes = tuple(one.quantiles for one in inputs.values())
         self._ladders = [Ladder(delta, WINDOW_RUNGS) for delta in plan.options.deltas]
         if not self._ladders:
@@ -193,7 +192,9 @@ class LadderScorer(AnswerScorer):
         if (rows := checked_rows(near, count, list(self._inputs))) is None or not len(rows):
             return None
         index = SmoothIndex.of(self._inputs, rows.columns, rows.scores[OWN_ANSWER], self._sample)
-        scores = own_scores(self._plan, self._stats, rows) if pair is None else {}
+        scores = None
+        if pair is None and scored_inputs(self._plan):
+            scores = OwnScores(self._plan, self._stats, rows, self._sample, list(self._inputs))
         return SelfCheck(rows, count, self._controls, index, scores)
 
 

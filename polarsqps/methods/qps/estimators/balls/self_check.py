@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from polarsqps._utils.arrays import Floats
-from polarsqps.methods.qps.checks.score_jump import USE_MARGINS, false_jump, jump_warning
+from polarsqps.methods.qps.checks.own_score import USE_MARGINS, OwnScores
+from polarsqps.methods.qps.checks.score_jump import false_jump, jump_warning
 from polarsqps.methods.qps.estimators.balls.index import SmoothIndex
 from polarsqps.methods.qps.estimators.balls.windows import BallWindow
 from polarsqps.methods.qps.estimators.recentred.instrument import RecentredInstrument
 from polarsqps.methods.qps.inputs.controls import InputControls
 from polarsqps.sources.request import ScoredRows
 
-# The steepness of the curve in the index that is checked, and of those that may be controlled for.
-CHECKED_CURVE, CONTROL_CURVES = 2.0, (1.5, 3.0)
+# The steepness of the curve in the index that is checked, of those that may then be controlled for,
+# and of the one that is checked beside them.
+CHECKED_CURVE, CONTROL_CURVES, RECHECKED_CURVE = 2.0, (1.5, 3.0), 4.0
 INDEX = "a smooth index of the model's inputs"
 GIVE_THE_SCORE = (
     "The inputs may be strongly correlated, or the rows thin at the boundary. If the model has a "
@@ -30,7 +31,7 @@ class SelfCheck:
     count: int
     controls: InputControls
     index: SmoothIndex
-    scores: Mapping[str, Floats]  # the model's own, if it has any that are fine enough
+    scores: OwnScores | None
 
     def vetted(
         self, windows: Sequence[BallWindow], adapts: bool
@@ -50,12 +51,10 @@ class SelfCheck:
 
     def _warnings(self, window: BallWindow, adapts: bool) -> list[str]:
         instrument = RecentredInstrument(self.controls, window)
-        for label, values in self.scores.items():
-            if share := false_jump(self.rows, values, instrument, self.count):
-                advice = GIVE_THE_SCORE if adapts else USE_MARGINS
-                return [jump_warning(f"the model's own score ({label})", share, advice)]
-        # Beside its own curves, the index is checked at a steepness that they do not have.
-        steepness = 2 * max(window.curves) if window.curves else CHECKED_CURVE
+        advice = "Treat the estimate with care." if adapts else USE_MARGINS
+        if self.scores and (found := self.scores.warnings(instrument, self.count, advice)):
+            return found
+        steepness = RECHECKED_CURVE if window.curves else CHECKED_CURVE
         values = self.index.curve(self.rows.columns, steepness)
         share = false_jump(self.rows, values, instrument, self.count)
         return [jump_warning(INDEX, share, GIVE_THE_SCORE)] if share else []

@@ -111,6 +111,10 @@ class CutoffFacts:
             sharing=sharing,
         )
 
+    def no_wider_than(self, bandwidth: float) -> CutoffFacts:
+        top = min(self.top, max(bandwidth, pretests.LEAST_STEPS * self.step))
+        return replace(self, top=top, widest=top * pretests.PILOT_RATIO)
+
     def window(self, bandwidth: float, rows: int) -> CutoffWindow:
         return CutoffWindow(
             delta=bandwidth / self.scale,

@@ -22,16 +22,19 @@ from polarsqps.models.conditions.base import Condition, NoMargins, Split
 from polarsqps.simulation.inputs.column_stats import FEW
 from polarsqps.simulation.simulator import Simulator
 from polarsqps.stats.local.smoothing import even_step
+from polarsqps.stats.local.valley import find_valley
 
 # Rows that tie on a margin of several inputs come from one region of them, and so err together.
 # That matters if a typical row near the cutoff is one of more than so many with its value.
 MOST_TIED = 1.5
 # Errors are then clustered by the margin's value, if its values count for so many of equal size.
-LEAST_TIED_VALUES = 150
+LEAST_TIED_VALUES = 40
 # A margin in even steps, such as a count of votes, needs so many values on each side of its cutoff.
-LEAST_STEPS = 5
+LEAST_STEPS = 3
 # A jump that is less than this share of its usual size beside the cutoff is only a kink.
 KINK = 0.3
+# A score is suspect if rows are so many times as dense on both sides of its cutoff as at it.
+DEEP_VALLEY = 3.5
 
 
 @dataclass
@@ -71,6 +74,11 @@ def survey(
         ties = _ties(margin, values[jumps != 0], values[inside], sample, facts)
         if ties > worst_ties:
             found.tied, worst_ties = margin, ties
+        valley = find_valley(np.abs(values[inside]), values[inside] > 0, facts.top, facts.step)
+        if valley is not None and not simulator.options.deltas:
+            facts = facts.no_wider_than(valley.half_width)
+        if valley is not None and valley.depth > DEEP_VALLEY and margin.condition.is_predicted:
+            found.warnings.append(_valley_warning(margin))
         found.margins[margin] = facts
     if not conditions:
         raise NoMargins("the algorithm compares no input that moves with a cutoff")
@@ -83,6 +91,14 @@ def too_few_warning(margin: Margin, why: str) -> str:
     return (
         f"The estimate leaves out the condition {margin.condition.label!r}, which decides the "
         f"answer for too few rows: {why}"
+    )
+
+
+def _valley_warning(margin: Margin) -> str:
+    return (
+        f"The rows thin out sharply at the cutoff of {margin.condition.label!r}. If the model was "
+        "trained on these rows, it may have learned their earlier outcomes by heart, and then the "
+        "two sides differ even at the cutoff. Check balance() on those outcomes."
     )
 
 
@@ -221,13 +237,15 @@ def _ties(
     label, distinct = margin.condition.label, np.unique(values)
     steps = min(np.count_nonzero(distinct <= 0), np.count_nonzero(distinct >= 0))
     is_one_input = margin.running is not None and not margin.condition.is_predicted
-    if len(distinct) <= FEW and len(values) > 2 * len(distinct) and not is_one_input:
+    is_in_steps = bool(even_step(distinct)) and steps >= LEAST_STEPS
+    counts_votes = is_in_steps and margin.condition.is_predicted
+    if len(distinct) <= FEW < len(values) / 2 and not (is_one_input or counts_votes):
         raise NoMargins(f"{label!r} takes only {len(distinct)} values")
     if is_one_input or facts.sharing is not None or not len(inside):
         return 1.0
     counts = np.unique(inside, return_counts=True)[1]
     others = float(counts @ (counts - 1) / len(inside)) * sample.rows_per_sampled
-    if 1 + others <= MOST_TIED or (even_step(distinct) and steps >= LEAST_STEPS):
+    if 1 + others <= MOST_TIED or is_in_steps:
         return 1.0
     if len(inside) * sample.rows_per_sampled / (1 + others) < LEAST_TIED_VALUES:
         raise NoMargins(f"{label!r} takes only {len(counts):,} values near its cutoff")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -17,15 +17,9 @@ from polarsqps._utils.errors import EstimationError
 from polarsqps.formula.design import Designer
 from polarsqps.formula.parse import Specification
 from polarsqps.methods.qps.arm_pair import ArmPair
+from polarsqps.methods.qps.checks.own_score import TRIED_ROWS, USE_MARGINS, OwnScores, scored_inputs
 from polarsqps.methods.qps.checks.replay import ReplayMonitor
-from polarsqps.methods.qps.checks.score_jump import (
-    USE_MARGINS,
-    checked_rows,
-    false_jump,
-    jump_warning,
-    own_scores,
-    scored_inputs,
-)
+from polarsqps.methods.qps.checks.score_jump import checked_rows
 from polarsqps.methods.qps.checks.strength import few_draws_warnings, few_sides_warnings
 from polarsqps.methods.qps.checks.windows import noise_warnings, window_warnings
 from polarsqps.methods.qps.estimators.narita_yata.instrument import ScoreControl
@@ -207,16 +201,15 @@ class ScoreSample(Sample):
         plan, count, z = scorer.plan, self.counts.kept, self.scored.replay.recommendation
         if z is None or not scored_inputs(plan) or plan.options.response.arms:
             return []
-        if (
-            rows := checked_rows(self.near, count, list(scorer.simulator.layout.scales))
-        ) is None or not len(rows):
+        moving = list(scorer.simulator.layout.scales)
+        if not moving or not (rows := checked_rows(self.near, count, moving)):
             return []
-        control = replace(self._control, known_treatments=frozenset())
-        return [
-            jump_warning(f"the model's own score ({label})", share, USE_MARGINS)
-            for label, values in own_scores(plan, scorer.stats, rows).items()
-            if (share := false_jump(rows, values, control, count))
-        ]
+        with closing(self.scored.table.batches(plan.columns, limit=TRIED_ROWS)) as batches:
+            sample = next(batches)
+        scores = OwnScores(plan, scorer.stats, rows, sample, moving)
+        return scores.warnings(
+            replace(self._control, known_treatments=frozenset()), count, USE_MARGINS
+        )
 
     def diagnose(self, record: FitRecord, fit: Regression) -> Diagnostics:
         """Assumption 5 of Narita and Yata (2021) needs more draws than the root of the rows."""
