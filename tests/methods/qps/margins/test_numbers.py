@@ -117,6 +117,15 @@ def test_the_weights_of_a_sharp_design_read_no_outcome(people, decided, fit):
     np.testing.assert_allclose(bent["weight"], plain["weight"], rtol=1e-9)
 
 
+def test_a_cutoff_that_was_not_enforced_gets_next_to_no_weight(people, decided, fit, effect):
+    frame = decided(people(8000), (A >= 0.2) ^ (C > 1.3))
+    found = fit(frame, RULE)
+    enforced, ignored = found.cutoffs().iter_rows(named=True)
+    assert abs(ignored["weight"]) < 0.1
+    estimate, error = effect(found)
+    assert abs(estimate - 1) < 3 * error < 6 * enforced["std_error"]
+
+
 @pytest.fixture(scope="module")
 def baseline(people, decided, fit, effect):
     frame = decided(people(1500), RULE, fuzzy=True)

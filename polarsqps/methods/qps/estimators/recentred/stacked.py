@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import ClassVar
 
 import numpy as np
@@ -68,9 +68,11 @@ class StackedInstrument(Instrument):
 def first_stages(fit: Regression) -> tuple[float, float]:
     """Find the first instrument's covariance with its written form, and with the treatment.
 
-    Both are net of the formula's controls.
+    Both are net of the formula's controls. At a boundary, the written form is taken as the model
+    would have set it. Otherwise a cutoff that was not enforced would be divided by nearly zero.
     """
-    scatter = reduce(Scatter.merge, fit.passes.map(_scatter))
+    is_trial = isinstance(fit.instrument, RecentredInstrument) and fit.instrument.window is None
+    scatter = reduce(Scatter.merge, fit.passes.map(partial(_scatter, is_trial)))
     used = scatter.independent([], range(3, len(scatter.means)), 0)
     _, own, treatment = (
         Partialling.solve(scatter, used, range(3)).rest(scatter.first(3)).products[0]
@@ -78,9 +80,13 @@ def first_stages(fit: Regression) -> tuple[float, float]:
     return float(own), float(treatment)
 
 
-def _scatter(found: InstrumentedRows) -> Scatter:
-    design = found.design
+def _scatter(is_trial: bool, found: InstrumentedRows) -> Scatter:
+    rows, design = found
     assert design.weights is not None
     assert design.written is not None
     firsts = [one.values[:, 0] for one in (design.instruments, design.written, design.endogenous)]
+    if not is_trial:
+        assert rows.instruments_by_z is not None
+        if_no, if_yes = (values[:, 0] for values in rows.instruments_by_z)
+        firsts[1] = firsts[1] + (if_yes - if_no) * (rows.source.scores[OWN_ANSWER] - rows.z)
     return Scatter.of(np.vstack([*firsts, design.exogenous.values.T]), design.weights)
