@@ -112,7 +112,7 @@ class Estimators(ABC):
             >>> fit = df.qps.iv("y ~ [d ~ z] | qps(rule)")
             >>> effect = fit.tidy().filter(term="d")
             >>> effect.select(pl.col("estimate", "conf_low", "conf_high").round(1)).row(0)
-            (2.1, 1.8, 2.3)
+            (2.1, 1.9, 2.2)
 
             This is the estimator of Narita and Yata (2021), at two values of delta.
 

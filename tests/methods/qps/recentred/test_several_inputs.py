@@ -63,18 +63,21 @@ def test_the_combination_meets_its_conditions_with_the_least_noise(seed, order, 
 
 
 def test_intervals_cover_where_a_fixed_delta_does_not():
-    covered = np.zeros(2)
+    calls = [("", "recentred"), ("", "margins"), (", delta=0.1, draws=200", None)]
+    covered = np.zeros(3)
     for seed in range(30):
         rng = np.random.default_rng(seed)
         a, b = rng.lognormal(0, 1.3, (2, 3000))
         rule = (A >= 0.5) & (B >= 0.7)
         frame = pl.DataFrame({"a": a, "b": b}).with_columns(z=rule, d=rule)
         frame = frame.with_columns(y=pl.col("d") + 2 * np.log(a * b) + rng.normal(0, 0.5, 3000))
-        for k, arguments in enumerate(["", ", delta=0.1, draws=200"]):
-            estimate, error = effect(fit(frame, model=rule, arguments=arguments))
+        for k, (arguments, estimator) in enumerate(calls):
+            estimate, error = effect(
+                fit(frame, model=rule, arguments=arguments, estimator=estimator)
+            )
             covered[k] += abs(estimate - 1) < 1.96 * error
-    assert covered[0] >= 25
-    assert covered[1] <= 15
+    assert covered[:2].min() >= 25
+    assert covered[2] <= 15
 
 
 @settings(max_examples=8)
@@ -248,7 +251,7 @@ def test_a_black_box_is_called_at_most_300_times_a_row_and_only_at_possible_valu
 
     model = pq.Function(decide, inputs.columns)
     frame = inputs.with_columns(z=decide(inputs.to_numpy()), y=index)
-    fit(frame, "y ~ z", model)
+    fit(frame, "y ~ z", model, estimator=None)
     points = np.vstack(seen[1:])
     assert len(points) <= 300 * frame.height
     assert np.mean(points[:, 1] != np.rint(points[:, 1])) < 0.01  # only the probes leave it

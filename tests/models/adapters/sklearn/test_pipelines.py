@@ -268,7 +268,10 @@ def test_the_fit_with_no_delta(people, labelled, kind, curve):
     )
     model = make_pipeline(steps, ESTIMATORS[kind][0]()).fit(x, labelled(target, 2))
     frame = pl.from_pandas(x).with_columns(z=model.predict(x), y=target)
-    fast, plain = (frame.qps.iv(f"y ~ z | qps(model, shortcuts={s})") for s in (True, False))
+    fast, plain = (
+        frame.qps.iv(f"y ~ z | qps(model, shortcuts={s})", estimator="recentred")
+        for s in (True, False)
+    )
     assert "own predict on" in " ".join(str(fast).split()) or "compiled" in str(fast)
     assert fast.tidy().equals(plain.tidy())
 
