@@ -11,11 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polarsqps._utils.arrays import Flags, Floats
+from polarsqps._utils.arrays import Floats
 
-BINS = 16
-# The valley ends where there are so many times as many rows as at the cutoff.
-RIM = 2.0
+# The floor of a valley is tried at so many widths, each √2 times the last, and of so many steps at
+# least if the values lie on a lattice. Its slopes reach three times as far from the cutoff.
+WIDTHS, LEAST_STEPS = 7, 4
+# The slopes must be so many times as dense as the floor: together, and each on its own. The first
+# difference must also be so many standard errors.
+RISE, OWN_RISE, LEAST_ERRORS = 1.4, 1.15, 2.5
 
 
 class Valley(NamedTuple):
@@ -23,19 +26,20 @@ class Valley(NamedTuple):
     depth: float  # the lower side's greatest density, over that at the cutoff
 
 
-def find_valley(distances: Floats, above: Flags, reach: float, step: float) -> Valley | None:
-    """Look within `reach` of the cutoff. `step` is that of any lattice of distances, or 0."""
-    width = max(step, reach / BINS if not step else step * math.ceil(reach / BINS / step))
-    if (bins := int(reach / width)) < 3:
-        return None
-    places = ((distances + step / 4) / width).astype(np.int64)
-    counts = np.array(
-        [np.bincount(places[side & (places < bins)], minlength=bins) for side in (above, ~above)]
-    )
-    # Neither a chance dip at the cutoff nor a single heap beside it makes a valley.
-    floor = counts[:, 0].mean() + 2 * math.sqrt(counts[:, 0].mean() / 2) + 1
-    levels = np.minimum(counts[:, 1:], counts[:, :-1])
-    if not (rims := levels >= RIM * floor).any(axis=1).all():
-        return None
-    half_width = width * (rims.argmax(axis=1).mean() + 1)
-    return Valley(float(half_width), float(levels.max(axis=1).min() / floor))
+def find_valley(margins: Floats, reach: float, step: float) -> Valley | None:
+    """Find the narrowest valley within `reach` of zero. `step` is that of any lattice, or 0."""
+    values, counts = np.unique(margins, return_counts=True)
+    for width in reach / 3 * 2.0 ** (-np.arange(WIDTHS)[::-1] / 2):
+        if width < LEAST_STEPS * step:
+            continue
+        bands = np.digitize(values, width * np.array([-3, -1, 1, 3]))
+        # Rows that tie are as noisy as one row of their weight.
+        rows, squares = (np.bincount(bands, counts**power, 5)[1:4] for power in (1, 2))
+        floor, slopes = rows[1], rows[[0, 2]]
+        error = math.sqrt(squares[1] + squares[[0, 2]].sum() / 4)
+        rises = slopes.mean() >= RISE * floor and slopes.min() >= OWN_RISE * floor
+        if rises and slopes.mean() - floor > LEAST_ERRORS * error:
+            edges = np.arange(width, max(reach, 3 * width) + 2 * width, 2 * width)
+            peaks = [np.histogram(side * margins, edges)[0].max() for side in (-1, 1)]
+            return Valley(float(3 * width), float(min(peaks) / (floor + math.sqrt(floor) + 1)))
+    return None

@@ -74,7 +74,7 @@ def survey(
         ties = _ties(margin, values[jumps != 0], values[inside], sample, facts)
         if ties > worst_ties:
             found.tied, worst_ties = margin, ties
-        valley = find_valley(np.abs(values[inside]), values[inside] > 0, facts.top, facts.step)
+        valley = find_valley(values[inside], facts.top, facts.step)
         if valley is not None and not simulator.options.deltas:
             facts = facts.no_wider_than(valley.half_width)
         if valley is not None and valley.depth > DEEP_VALLEY and margin.condition.is_predicted:
