@@ -303,18 +303,24 @@ class QPSNamespace(Estimators, Generic[Frame]):
         level: float = 0.95,
         context: Mapping[str, Any] | None = None,
         estimator: Estimator = None,
+        cost: float | Mapping[Any, float] = 0.0,
+        weights: str | None = None,
+        controls: str | Sequence[str] | None = None,
+        effect: Literal["constant", "varying"] | None = None,
     ) -> CounterfactualResult:
         """Estimate the mean outcome under a new algorithm, and its gain over the current one.
 
-        The gain is the effect of a recommendation, times the change in the share of rows that are
-        recommended. This assumes that the effect is the same for the rows whose decision changes.
-        There is a warning if most of those lie where the data say nothing about it.
+        The effect of a recommendation may differ from row to row. Rows that were randomised get
+        doubly robust scores. Near a cutoff, the effect is fitted as a function of the margin and
+        the inputs. Changes of which the data say nothing are left out, with a warning.
 
         Args:
             formula: As in `"y ~ z | qps(model)"`, with the outcome `y`, the recommendation `z` and
-                the current algorithm. The part after the bar is as in `df.qps.iv`.
+                the current algorithm. The part after the bar is as in `df.qps.iv`. It may also be
+                `chosen(pscore)`, if that column holds the probability of each row's own arm.
             new_model: The new algorithm. It is any yes/no model that `df.qps.simulate` takes, or a
-                constant such as `pl.lit(True)`, which recommends everyone.
+                constant such as `pl.lit(True)`, which recommends everyone. If the log has several
+                arms, it is a `pq.Arms`.
             inputs: The columns that the new model takes, in order. It is needed only for a plain
                 function, or for a fitted model that does not know its features' names.
             cluster: One or two columns to cluster the standard errors by. By default, rows are
@@ -322,8 +328,15 @@ class QPSNamespace(Estimators, Generic[Frame]):
             level: The level of the confidence intervals. The default is 0.95.
             context: Python objects for the formula to use, as in `{"model": rule}`. By default it
                 sees your own variables, and `pl` and `np`. A name given here takes precedence.
-            estimator: "recentred" or "narita_yata", as in `df.qps.iv`. By default it is the second
-                if the formula has a delta or a column of scores, and otherwise the first.
+            estimator: "margins", "recentred" or "narita_yata", as in `df.qps.iv`.
+            cost: What each recommendation costs, in the outcome's units. With several arms it is a
+                mapping from arms to costs. The value and the gain are net of it.
+            weights: A column of weights, none of them negative. By default, rows count equally.
+            controls: More columns that were known before the decision, beside the two models'
+                inputs. A varying effect may depend on them, and they shorten its interval.
+            effect: "constant" gives every row the same effect, as Narita and Yata (2021) do, and
+                warns if the data reject that. It is the default only for a given delta with no
+                trial. Otherwise the default is "varying".
 
         Returns:
             A `pq.CounterfactualResult`, with the new mean outcome as "value" and its "gain".
@@ -332,19 +345,26 @@ class QPSNamespace(Estimators, Generic[Frame]):
             A bandit recommends half of the rows. This asks what recommending all of them would do.
 
             >>> study = pq.datasets.epsilon_greedy(10_000)
-            >>> formula = "y ~ z | qps(study.model, delta=0.05)"
-            >>> result = study.frame.qps.counterfactual(formula, pl.lit(True))
+            >>> result = study.frame.qps.counterfactual("y ~ z | qps(study.model)", pl.lit(True))
             >>> result.tidy().select("term", pl.col("estimate").round(1)).rows()
             [('value', 1.7), ('gain', 0.8)]
 
         References:
-            Narita and Yata (2021), section 8.
+            Narita and Yata (2021), section 8; Dudík, Langford and Li (2011); Dong and Lewbel
+            (2015).
         """
-
         scope = names_in_scope(context, sys._getframe(1))
-        settings = read_settings(cluster=cluster, level=level, estimator=estimator)
+        settings = read_settings(cluster=cluster, level=level, estimator=estimator, weights=weights)
         return run_counterfactual(
-            self._table(), formula, settings, new_model=new_model, inputs=inputs, scope=scope
+            self._table(),
+            formula,
+            settings,
+            new_model=new_model,
+            inputs=inputs,
+            controls=controls,
+            cost=cost,
+            effect=effect,
+            scope=scope,
         )
 
     def thresholds(

@@ -35,11 +35,16 @@ class Specification:
         return self.vocabulary.columns(terms)
 
 
-def parse(formula: str, columns: Mapping[str, pl.DataType], scope: dict[str, Any]) -> Specification:
+def parse(
+    formula: str,
+    columns: Mapping[str, pl.DataType],
+    scope: dict[str, Any],
+    allows_chosen: bool = False,
+) -> Specification:
     """Read a formula that ends in a QPS, given the table's columns and the caller's names."""
     text = FormulaText.scan(formula)
     outcomes, exogenous, endogenous, instruments = read_parts(text, columns)
-    qps = parse_score(text, columns, scope)
+    qps = parse_score(text, columns, scope, allows_chosen)
     vocabulary = Vocabulary(text, {qps.name: pl.Float64(), **columns}, scope)
     outcomes, exogenous, endogenous, instruments = (
         [vocabulary.term(term) for term in terms]

@@ -23,9 +23,12 @@ class QPSTerm:
     name: str
     model: Any = None
     options: SimulationOptions | None = None  # None where the column already exists
+    is_chosen: bool = False  # whether that column is the probability of each row's own arm
 
 
-def parse_score(text: FormulaText, columns: Collection[str], scope: dict[str, Any]) -> QPSTerm:
+def parse_score(
+    text: FormulaText, columns: Collection[str], scope: dict[str, Any], allows_chosen: bool = False
+) -> QPSTerm:
     if text.bar is None:
         raise text.error(
             f"It names no score. End it with | qps(...) or | a_column, as in {EXAMPLE}.",
@@ -35,11 +38,19 @@ def parse_score(text: FormulaText, columns: Collection[str], scope: dict[str, An
     source, at = rest.strip(), len(text.original) - len(rest.lstrip())
     if re.match(r"qps\s*\(", source):
         return _call(text, source, at, scope)
+    if chosen := re.fullmatch(r"chosen\s*\(\s*(.*?)\s*\)", source, re.DOTALL):
+        if not allows_chosen:
+            raise text.error(
+                "Only counterfactual and improve can use the chosen arm's probability. This method "
+                "needs, in every row, the probability of the one arm that is studied.",
+                at,
+            )
+        source = chosen[1]
     if not re.fullmatch(r"`(?:[^`]|``)+`|(?:[\w.]|[^\x00-\x7f])+", source):
         raise text.error("After the | comes qps(model) or one column of scores.", at)
     name = source[1:-1].replace("``", "`") if source.startswith("`") else source
     checks.require_columns([name], columns, "the formula, as its score,")
-    return QPSTerm(name)
+    return QPSTerm(name, is_chosen=bool(chosen))
 
 
 def _evaluate_arguments(

@@ -66,6 +66,16 @@ class Scorer(ABC):
         raise NotImplementedError
 
 
+class NoScorer(Scorer):
+    """Gives no scores, for a request that wants only columns."""
+
+    def __init__(self) -> None:
+        self.columns = []
+
+    def scores(self, batch: pl.DataFrame, positions: Indices, progress: Progress) -> ScoreSets:
+        return {}
+
+
 class ColumnScorer(Scorer):
     """One set of scores, named `GIVEN`, which is a column of the table."""
 

@@ -72,7 +72,7 @@ class Table(ABC):
         """Check a model against this table's columns. It must answer yes or no, or `any_answer`."""
         if isinstance(model, Arms | Dose) and not any_answer:
             raise ArgumentError(
-                f"Only simulate and iv take pq.{type(model).__name__}. Here, pass a model that "
+                f"This method does not take pq.{type(model).__name__}. Here, pass a model that "
                 "answers yes or no. To check a covariate's balance, give it to iv as an outcome."
             )
         plan = self._make_plan(model, options)

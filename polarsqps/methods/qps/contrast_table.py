@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -29,10 +28,11 @@ from polarsqps.methods.qps.checks.replay import Replay, ReplayMonitor
 from polarsqps.methods.qps.estimators.choose import choose_estimator
 from polarsqps.methods.qps.estimators.narita_yata.estimator import NO_CONTROL, ScoreSample
 from polarsqps.methods.qps.fit.columns import ColumnEffects, PartValues
-from polarsqps.methods.qps.protocol import Sample, ScoredTable
-from polarsqps.methods.qps.recommendation import Recommendation, candidates
+from polarsqps.methods.qps.protocol import Estimator, Sample, ScoredTable
+from polarsqps.methods.qps.recommendation import Candidate, Recommendation, candidates
 from polarsqps.methods.qps.settings import Settings
-from polarsqps.methods.qps.specify import specify, table_columns
+from polarsqps.methods.qps.specify import table_columns
+from polarsqps.models.plan import Plan
 from polarsqps.sources.request import KeptRows, ScoredRows
 from polarsqps.sources.table import Table
 from polarsqps.stats.covariance.definiteness import repaired_in_any_units
@@ -42,48 +42,31 @@ from polarsqps.stats.covariance.wald import LEAST_EIGENVALUE
 # Gives (columns, rows) for a part of the table.
 PartColumns = Callable[[ScoredRows], Floats]
 
+# Below this p-value, the recommendation was not drawn with a column of scores as its chance.
+NOT_DRAWN = 1e-6
 FEW_CLUSTERS_ADVICE = (
     "For one column at a time, iv has small_sample=True and anderson_rubin(bootstrap=9999)."
 )
 
 
-@dataclass(frozen=True)
-class ContrastTable:
-    """Every row of the table with its scores, for comparing the two sides of a recommendation."""
+@dataclass(frozen=True, kw_only=True)
+class LoggedRows:
+    """Every row of a table, and what there is to say about the estimates that are made from it."""
 
     spec: Specification
     schema: pl.Schema
     settings: Settings
-    z: Recommendation
-    samples: Sequence[Sample]  # one for each delta
-    every_row: Sample  # with no control
-    estimator: str
     kept: KeptRows
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # of the checks of the design
 
-    @property
-    def advice_for_more_rows(self) -> str:
-        return for_more_rows(self.samples[0].delta)
-
-    def recommendations(self, part: ScoredRows) -> Floats:
-        """z, with NaN for a row that lacks it or a cluster."""
-        z = self.z.indicator(part.columns)
-        for name in self.settings.cluster:
-            z = np.where(normalise(part.columns[name]).is_null().to_numpy(), np.nan, z)
-        return z
-
-    def piece(self, values: Floats, part: ScoredRows) -> PartValues:
-        return PartValues(part, values, self.recommendations(part))
-
-    def fit(self, values: PartColumns, count: int, sample: Sample) -> ColumnEffects:
-        """Regress each of `count` columns on z, in one sample."""
-        parts = sample.near.then(lambda part: [self.piece(values(part), part)], thread_safe=False)
-        found = sample.column_effects(parts, count)
-        if found.problem is not None and len(self.samples) == 1:
-            raise found.problem
-        self.warnings.extend(found.warnings)
-        return found
+    def give_warnings(self) -> None:
+        """Give each note and warning once, and add the warnings to the notes."""
+        for note in dict.fromkeys(self.notes):
+            warn(note)
+        for message in dict.fromkeys(self.warnings):
+            self.notes.append(message)
+            warn(message, DiagnosticWarning)
 
     def left_side(self, term: Term, part: ScoredRows) -> pl.Series:
         """The values of a term on the left of the formula, with null for missing."""
@@ -129,44 +112,91 @@ class ContrastTable:
         return repaired
 
 
-@contextmanager
-def contrast_table(
-    table: Table,
-    formula: str,
-    settings: Settings,
-    scope: dict[str, Any],
-    more_columns: tuple[str, ...] = (),
-) -> Iterator[ContrastTable]:
-    """Score the table and hold its rows. The warnings are given when the block ends."""
-    spec, plan = specify(table, formula, scope, settings, numeric_outcomes=False)
-    possible = candidates(spec, table.schema, in_any_term=False)
+@dataclass(frozen=True, kw_only=True)
+class ContrastTable(LoggedRows):
+    """Every row with its scores, for comparing the two sides of a recommendation."""
+
+    z: Recommendation
+    samples: Sequence[Sample]  # one for each delta
+    every_row: Sample  # with no control
+    estimator: Estimator
+    has_model: bool  # or else a column of scores
+    # Whether z was drawn with the model's answers or the column as its chance. A simulated QPS is
+    # no such chance.
+    has_probabilities: bool
+
+    @property
+    def advice_for_more_rows(self) -> str:
+        return for_more_rows(self.samples[0].delta)
+
+    def recommendations(self, part: ScoredRows) -> Floats:
+        """z, with NaN for a row that lacks it or a cluster."""
+        z = self.z.indicator(part.columns)
+        for name in self.settings.cluster:
+            z = np.where(normalise(part.columns[name]).is_null().to_numpy(), np.nan, z)
+        return z
+
+    def piece(self, values: Floats, part: ScoredRows) -> PartValues:
+        return PartValues(part, values, self.recommendations(part))
+
+    def fit(self, values: PartColumns, count: int, sample: Sample) -> ColumnEffects:
+        """Regress each of `count` columns on z, in one sample."""
+        parts = sample.near.then(lambda part: [self.piece(values(part), part)], thread_safe=False)
+        found = sample.column_effects(parts, count)
+        if found.problem is not None and len(self.samples) == 1:
+            raise found.problem
+        self.warnings.extend(found.warnings)
+        return found
+
+
+def logged_z(spec: Specification, schema: pl.Schema) -> Candidate:
+    """Return the one term on the right of a formula."""
+    possible = candidates(spec, schema, in_any_term=False)
     if spec.endogenous or len(spec.exogenous) != 2 or len(possible) != 1:
         raise FormulaError(
             "After the ~ comes the recommendation alone, one column with two values, as in "
             '"w1 + w2 ~ z | qps(model, delta=0.1)". For controls, use iv.'
         )
+    return possible[0]
+
+
+@contextmanager
+def contrast_table(
+    table: Table,
+    spec: Specification,
+    plan: Plan | None,
+    settings: Settings,
+    more_columns: Sequence[str] = (),
+) -> Iterator[ContrastTable]:
+    """Score the table and hold its rows. The warnings are given when the block ends."""
+    monitor = ReplayMonitor([logged_z(spec, table.schema)], spec.qps.name if plan is None else None)
     columns = (*table_columns(spec, settings, *spec.outcomes), *more_columns)
     estimator = choose_estimator(table, spec, plan, settings)
-    monitor = ReplayMonitor(possible, spec.qps.name if plan is None else None)
-    with estimator.select(estimator.request(columns, None, monitor, NO_CONTROL.rule)) as kept:
+    request = estimator.request(columns, settings.weights, monitor, NO_CONTROL.rule)
+    with estimator.select(request) as kept:
         replay: Replay = kept.totals.monitor.findings()
-        rows = ScoredTable(
-            table, spec, table.schema, settings, kept, replay, reports_first_stage=False
+        samples = estimator.samples(
+            ScoredTable(table, spec, table.schema, settings, kept, replay, False)
         )
-        samples = estimator.samples(rows)
         rows = samples[0].scored  # the estimator may have added a way of clustering
-        settings, kept, every_row = rows.settings, rows.kept, ScoreSample(rows, NO_CONTROL)
-        z, name = _recommendation(replay), estimator.name
-        scored = ContrastTable(spec, table.schema, settings, z, samples, every_row, name, kept)
-        warnings = [*replay.warnings(), *estimator.warnings]
-        warnings += [text for sample in samples for text in sample.warnings]
+        calibration = replay.statistics[1]
+        scored = ContrastTable(
+            spec=spec,
+            schema=table.schema,
+            settings=rows.settings,
+            kept=rows.kept,
+            z=_recommendation(replay),
+            samples=samples,
+            every_row=ScoreSample(rows, NO_CONTROL),
+            estimator=estimator,
+            has_model=plan is not None,
+            has_probabilities=plan is not None or calibration is None or calibration > NOT_DRAWN,
+        )
+        scored.warnings.extend([*replay.warnings(), *estimator.warnings])
+        scored.warnings.extend(text for sample in samples for text in sample.warnings)
         _note_empty_samples(scored)
         yield scored
-        for note in dict.fromkeys(scored.notes):
-            warn(note)
-        for message in dict.fromkeys([*warnings, *scored.warnings]):
-            scored.notes.append(message)
-            warn(message, DiagnosticWarning)
+        scored.give_warnings()
 
 
 def _recommendation(replay: Replay) -> Recommendation:

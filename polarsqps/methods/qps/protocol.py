@@ -15,6 +15,7 @@ from typing import TypeVar
 import polars as pl
 
 from polarsqps._utils import checks
+from polarsqps._utils.arrays import Floats
 from polarsqps.formula.design import Designer
 from polarsqps.formula.parse import Specification
 from polarsqps.methods.qps.arm_pair import ArmPair
@@ -22,7 +23,8 @@ from polarsqps.methods.qps.checks.replay import Findings
 from polarsqps.methods.qps.fit.columns import ColumnEffects, PartValues
 from polarsqps.methods.qps.fit.record import Diagnostics, FitRecord, Recentring, SimulationFacts
 from polarsqps.methods.qps.fit.regression import Regression
-from polarsqps.methods.qps.fit.study import Study
+from polarsqps.methods.qps.fit.study import Instrument, Study
+from polarsqps.methods.qps.inputs.controls import InputControls
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.simulation.simulator import Simulator
 from polarsqps.sources.overlap import KeepRule, ScoreCounts
@@ -55,6 +57,25 @@ class Estimate:
     headline: Regression
     simulation: SimulationFacts | None
     recentring: Recentring | None = None
+    warnings: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Region:
+    """A stretch of boundary, with an instrument that leaves the effect free to vary.
+
+    Attributes:
+        position: At a cutoff, each row's distance from it as a share of `reach`. It is positive on
+            the recommended side, and infinite for a row that is not pivotal. Balls have none.
+        reach: The widest window that the design allows, in the margin's units.
+        members: The cutoff's positions among the algorithm's conditions, if those are known.
+    """
+
+    label: str
+    instrument: Instrument
+    position: Callable[[ScoreSets], Floats] | None = None
+    reach: float = 1.0
+    members: tuple[int, ...] = ()
     warnings: Sequence[str] = ()
 
 
@@ -99,6 +120,10 @@ class Sample(ABC):
     @abstractmethod
     def diagnose(self, record: FitRecord, fit: Regression) -> Diagnostics:
         """Run the estimator's own checks of a fit, and find whom it describes."""
+
+    @abstractmethod
+    def regions(self, study: Study, inputs: InputControls) -> list[Region]:
+        """Choose the boundary's windows for an outcome. Their instruments control for `inputs`."""
 
     @abstractmethod
     def column_effects(self, parts: Passes[PartValues], count: int) -> ColumnEffects:

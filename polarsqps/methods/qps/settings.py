@@ -21,6 +21,7 @@ class Settings:
     engine: str = "auto"
     estimator: str | None = None  # None leaves it to whether a delta is given
     small_sample: bool = False
+    prefers_margins: bool = False  # even where only one input moves
 
     @property
     def columns_by_argument(self) -> dict[str, tuple[str, ...]]:

@@ -20,21 +20,26 @@ from polarsqps.sources.table import Table
 
 
 def specify(
+    table: Table, formula: str, scope: dict[str, Any], settings: Settings, **flags: bool
+) -> tuple[Specification, Plan | None]:
+    """Parse a formula, and do as `planned` does."""
+    return planned(table, parse(formula, table.schema, scope), settings, **flags)
+
+
+def planned(
     table: Table,
-    formula: str,
-    scope: dict[str, Any],
+    spec: Specification,
     settings: Settings,
     *,
     numeric_outcomes: bool = True,
     any_answer: bool = False,
 ) -> tuple[Specification, Plan | None]:
-    """The formula's terms, and the plan of its simulation unless its scores are a column.
+    """Check a formula's terms, and plan its simulation unless its scores are a column.
 
-    The specification comes without the model, since it may be sent to other machines. With
+    The specification comes back without the model, since it may be sent to other machines. With
     `any_answer`, the model may be `Arms` or a `Dose`.
     """
-    spec = parse(formula, table.schema, scope)
-    _check_settings(settings, spec.qps, table.schema)
+    check_settings(settings, spec.qps, table.schema)
     if numeric_outcomes:
         _check_outcomes(spec, table.schema)
     qps = spec.qps
@@ -99,7 +104,7 @@ def table_columns(spec: Specification, settings: Settings, *outcomes: Term) -> t
     return tuple(dict.fromkeys([*in_formula, *settings.columns]))
 
 
-def _check_settings(settings: Settings, qps: QPSTerm, schema: pl.Schema) -> None:
+def check_settings(settings: Settings, qps: QPSTerm, schema: pl.Schema) -> None:
     for argument, names in settings.columns_by_argument.items():
         checks.require_columns(names, schema, argument)
         if qps.options is not None and qps.name in names:

@@ -37,7 +37,7 @@ EPANECHNIKOV = Kernel("epanechnikov", 2, 1)
 BIWEIGHT = Kernel("biweight", 2, 2)
 # For each order, the polynomial that turns the triangular kernel into the equivalent kernel of a
 # local polynomial at a boundary (Fan and Gijbels, 1996).
-EQUIVALENT_KERNELS = {1: (6, -12), 2: (12, -60, 60)}
+EQUIVALENT_KERNELS = {0: (2,), 1: (6, -12), 2: (12, -60, 60)}
 
 
 def spread(values: Floats, weights: Floats | None = None) -> float:

@@ -20,23 +20,31 @@ class ContrastRows(NamedTuple):
     values: Floats  # (columns, rows)
     z: Floats  # (rows,)
     qps: Floats | None  # (rows,). Only the rows with 0 < QPS < 1 are used.
+    weights: Floats | None = None
 
     def sums(self) -> Floats:
-        """(columns, 3, 4): the regressors' cross-products, and their products with the column."""
+        """(columns, 3, 5): the regressors times themselves and the column, and the row count."""
         regressors, present, filled = self.arrays()
         products = (regressors[:, None] * regressors).reshape(9, -1)
         squares = (present @ products.T).reshape(-1, 3, 3)
-        return np.concatenate([squares, (filled @ regressors.T)[:, :, None]], axis=2)
+        counts = np.count_nonzero(present, axis=1)[:, None, None].repeat(3, axis=1)
+        return np.concatenate(
+            [squares, ((present * filled) @ regressors.T)[:, :, None], counts], axis=2
+        )
 
     def arrays(self) -> tuple[Floats, Floats, Floats]:
-        """The regressors, a 1 for each value that is used, and the values with 0 for the rest."""
+        """The regressors, each value's weight, and the values. Both are 0 where one is not used."""
         usable, centred = ~np.isnan(self.z), np.zeros(len(self.z))
         if self.qps is not None:
             usable &= (self.qps > 0) & (self.qps < 1)
             centred = self.qps - 0.5
         present = usable & ~np.isnan(self.values)
         regressors = np.where(usable, [np.ones(len(self.z)), self.z, centred], 0.0)
-        return regressors, present.astype(np.float64), np.where(present, self.values, 0.0)
+        return (
+            regressors,
+            np.where(present, 1.0 if self.weights is None else self.weights, 0.0),
+            np.where(present, self.values, 0.0),
+        )
 
 
 @dataclass(frozen=True)
@@ -49,11 +57,11 @@ class Contrasts:
 
     @classmethod
     def solve(cls, sums: Floats) -> Contrasts:
-        cross_products, rows = sums[:, :, :3], sums[:, 0, 0]
+        cross_products, rows = sums[:, :, :3], sums[:, 0, 4]
         # A constant QPS is collinear with the intercept, which the pseudo-inverse allows.
         inverses: Any = np.linalg.pinv(cross_products, rcond=1e-11, hermitian=True)
         identified = (np.abs((inverses @ cross_products)[:, 1, 1] - 1) < 1e-6) & (rows > 3)
-        coefficients = (inverses @ sums[:, :, 3:])[:, :, 0]
+        coefficients = (inverses @ sums[:, :, 3:4])[:, :, 0]
         return cls(rows, np.where(identified[:, None], coefficients, np.nan), inverses[:, 1])
 
     @property

@@ -18,6 +18,7 @@ from polarsqps.methods.qps.estimators.narita_yata.estimator import ScoreContrast
 from polarsqps.methods.qps.fit.columns import ColumnEffects
 from polarsqps.methods.qps.protocol import Sample
 from polarsqps.methods.qps.settings import Settings
+from polarsqps.methods.qps.specify import specify
 from polarsqps.sources.overlap import EveryRow
 from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.table import Table
@@ -43,7 +44,8 @@ class _Differences(NamedTuple):
 def run_balance(
     table: Table, formula: str, settings: Settings, scope: dict[str, Any]
 ) -> BalanceResult:
-    with contrast_table(table, formula, settings, scope) as scored:
+    spec, plan = specify(table, formula, scope, settings, numeric_outcomes=False)
+    with contrast_table(table, spec, plan, settings) as scored:
         covariates = Covariates(scored)
         *controlled, plain = _differences(scored, covariates)
         unadjusted = plain.inference(settings.level).with_columns(
@@ -65,7 +67,7 @@ def run_balance(
     record = BalanceRecord(
         formula=formula,
         settings=scored.settings,
-        estimator=scored.estimator,
+        estimator=scored.estimator.name,
         differences=terms,
         tests=pl.concat(_test_row(one) for one in controlled),
         unadjusted=unadjusted,

@@ -37,8 +37,8 @@ def checked_rows(near: Passes[ScoredRows], count: int, inputs: Sequence[str]) ->
 
 
 def _thinned(inputs: Sequence[str], share: float, part: ScoredRows) -> ScoredRows:
-    if share >= 1:
-        return part
+    if share >= 1 or not inputs:
+        return part.take(np.arange(0, len(part), max(1, int(1 / share))))
     numbers = pl.DataFrame({name: floats(part.columns[name]) for name in inputs})
     return part.where(numbers.hash_rows().to_numpy() <= share * 2.0**64)
 

@@ -62,7 +62,7 @@ def set_up(table: Table, spec: Specification, plan: Plan, settings: Settings) ->
         reason = "it was asked for" if settings.estimator else f"{asked[0]} was given"
         return _by_answers(table, plan, stats, sample, inputs, reason, adapts=False)
     reason = f"{'only one' if inputs.free else 'no'} input moves"
-    if len(inputs.free) > 1:
+    if len(inputs.free) > (0 if settings.prefers_margins else 1):
         try:
             return _by_margins(plan, stats, sample, inputs, spec, settings)
         except NoMargins as why:

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from polarsqps._utils.arrays import Flags, Floats
-from polarsqps._utils.columns import normalise
+from polarsqps._utils.columns import floats, normalise
 from polarsqps._utils.errors import EstimationError
 from polarsqps.methods.qps.fit.study import Instrument, Reading, StudyRows
 from polarsqps.methods.qps.settings import Settings
@@ -52,16 +52,18 @@ class ColumnStudy:
     settings: Settings
 
     def read(self, instrument: Instrument) -> Reading:
-        read = partial(_read_column, self.position, instrument, self.settings.cluster)
+        read = partial(_read_column, self.position, instrument, self.settings)
         return Reading(self.parts.then(read))
 
 
 def column_rows(
-    piece: PartValues, position: int, instrument: Instrument, cluster: Sequence[str]
+    piece: PartValues, position: int, instrument: Instrument, settings: Settings
 ) -> tuple[StudyRows, Flags]:
     """Make the rows of a regression of one column on z, and say which of the part's they are."""
     part, values, z = piece.part, piece.values[position], piece.z
     usable = instrument.keeps(part.scores, len(part)) & ~np.isnan(values + z)
+    weights = row_weights(part, settings)
+    usable &= weights is None or weights > 0
     part, z, ones = part.where(usable), z[usable], np.ones((np.count_nonzero(usable), 1))
     recommendation, qps = Block(("the recommendation",), z[:, None]), Block.empty(len(z))
     if instrument.score_set is not None:
@@ -73,13 +75,21 @@ def column_rows(
         endogenous=recommendation,
         instruments=recommendation,
         intercept=True,
+        weights=None if weights is None else weights[usable],
     )
-    clusters = [normalise(part.columns[name]) for name in cluster]
+    clusters = [normalise(part.columns[name]) for name in settings.cluster]
     return StudyRows(part, design, z, (0 * ones, ones), clusters), usable
 
 
+def row_weights(part: ScoredRows, settings: Settings) -> Floats | None:
+    """Return the user's weights, with zero for a missing one."""
+    return (
+        None if settings.weights is None else np.nan_to_num(floats(part.columns[settings.weights]))
+    )
+
+
 def _read_column(
-    position: int, instrument: Instrument, cluster: Sequence[str], piece: PartValues
+    position: int, instrument: Instrument, settings: Settings, piece: PartValues
 ) -> list[StudyRows]:
-    rows, usable = column_rows(piece, position, instrument, cluster)
+    rows, usable = column_rows(piece, position, instrument, settings)
     return [rows] if usable.any() else []

@@ -114,8 +114,11 @@ class Regression:
 
     def influence(self, rows: StudyRows) -> Floats:
         """Return each row's share of the error of `effect`."""
-        design = self.designs.make(rows).design.select(self.terms.selection)
-        return np.asarray(self.solution.influence(design)[self.first_treatment])
+        return np.asarray(self.influences(rows)[self.first_treatment])
+
+    def influences(self, rows: StudyRows) -> Floats:
+        """(terms, rows): each row's share of each coefficient's error."""
+        return self.solution.influence(self.designs.make(rows).design.select(self.terms.selection))
 
 
 def regress(study: Study, instrument: Instrument) -> Regression:

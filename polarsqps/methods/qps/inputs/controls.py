@@ -99,6 +99,25 @@ class InputControls:
                 levels[column.name] = found[1:]
         return cls(numeric, levels)
 
+    @classmethod
+    def of_any(cls, sample: pl.DataFrame) -> InputControls:
+        """Treat each number or date that has many values as numeric."""
+        many = (one for one in sample if one.n_unique() > MOST_LEVELS + 1)
+        ordered = (
+            one for one in many if checks.holds_numbers(one.dtype) or one.dtype.is_temporal()
+        )
+        return cls.of(sample, {one.name: NumericInput.of(Marginal.of(one, ())) for one in ordered})
+
+    def lines(self, rows: pl.DataFrame) -> Floats:
+        """(columns, rows): a constant, each numeric input, and a dummy for each level."""
+        numeric = (one.clipped(floats(rows[name])) for name, one in self.numeric.items())
+        dummies = (
+            _as_labels(rows[name]).eq_missing(level).to_numpy()
+            for name, levels in self.levels.items()
+            for level in levels
+        )
+        return np.array([np.ones(rows.height), *numeric, *dummies], np.float64)
+
     @property
     def columns(self) -> list[str]:
         return [*self.numeric, *self.levels]

@@ -161,9 +161,17 @@ class CutoffBoundary(Boundary):
         unit, ticks = "", 1
         if facts.dtype.is_temporal():
             unit, ticks = "days", temporal.ticks_per_day(facts.dtype)
+        reach = max(facts.top, chosen.bandwidth) if self.delta is None else chosen.bandwidth
         label, there = _label(window, facts.dtype), fitter.in_window(window)
         own = ConditionFit(
-            label, (facts.running,), unit, chosen.bandwidth / ticks, window.delta, there
+            label,
+            (facts.running,),
+            unit,
+            chosen.bandwidth / ticks,
+            window.delta,
+            there,
+            window,
+            reach,
         )
         return Choice(window, there, ladder, warnings, [own])
 

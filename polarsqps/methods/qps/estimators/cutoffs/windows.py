@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,14 @@ class CutoffWindow(Window):
     sharing: Sharing | None = None
     view: View = as_they_are
 
+    def position(self, reach: float, scores: ScoreSets) -> Floats:
+        scores = self.view(scores)
+        is_pivotal = (scores[JUMP] != 0) & (scores[AT_ATOM] == 0)
+        return np.where(is_pivotal, np.copysign(scores[DISTANCE] / reach, scores[JUMP]), np.inf)
+
+    def without_slopes(self) -> CutoffWindow:
+        return replace(self, order=0)
+
     def jumps(self, scores: ScoreSets) -> Floats:
         return self.view(scores)[JUMP]
 
@@ -95,6 +103,8 @@ class CutoffWindow(Window):
 
     def controls(self, rows: ScoredRows) -> list[Any]:
         """A level, and a polynomial on each side, for each cutoff or for all of them together."""
+        if not self.order:
+            return []
         scores = self.view(rows.scores)
         u, side = self._position(scores), np.sign(scores[JUMP])
         inside = u < 1

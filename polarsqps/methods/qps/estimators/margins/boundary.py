@@ -56,7 +56,13 @@ class MarginBoundary(Boundary):
             precision = self.near.total(partial(_precision, widest, fitter.study.settings.weights))
             label, inputs, unit, _ = margin.condition
             conditions.append(
-                own._replace(label=label, inputs=inputs, unit=unit, precision=precision)
+                own._replace(
+                    label=label,
+                    inputs=inputs,
+                    unit=unit,
+                    members=margin.members,
+                    precision=precision,
+                )
             )
         heaviest = max(
             zip(conditions, choices.values(), strict=True), key=lambda pair: pair[0].precision

@@ -24,13 +24,14 @@ from polarsqps.methods.qps.checks.strength import few_draws_warnings, few_sides_
 from polarsqps.methods.qps.checks.windows import noise_warnings, window_warnings
 from polarsqps.methods.qps.estimators.narita_yata.instrument import ScoreControl
 from polarsqps.methods.qps.estimators.narita_yata.population import Population
-from polarsqps.methods.qps.fit.columns import PartValues
+from polarsqps.methods.qps.fit.columns import PartValues, row_weights
 from polarsqps.methods.qps.fit.population import population_table
 from polarsqps.methods.qps.fit.prepare import treatment_terms
 from polarsqps.methods.qps.fit.record import Diagnostics, FitRecord, SimulationFacts
 from polarsqps.methods.qps.fit.regression import Regression, regress
 from polarsqps.methods.qps.fit.study import Study
-from polarsqps.methods.qps.protocol import Estimate, Estimator, Sample, ScoredTable
+from polarsqps.methods.qps.inputs.controls import InputControls
+from polarsqps.methods.qps.protocol import Estimate, Estimator, Region, Sample, ScoredTable
 from polarsqps.methods.qps.recommendation import candidates
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.methods.qps.specify import treatment_column
@@ -236,10 +237,13 @@ class ScoreSample(Sample):
         cluster = scored.settings.cluster
         return Population(self._control.score_set, z, treatment, layout, cluster).table(scored.kept)
 
+    def regions(self, study: Study, inputs: InputControls) -> list[Region]:
+        return [Region("the boundary", self._control)] if self.counts.kept else []
+
     def column_effects(self, parts: Passes[PartValues], count: int) -> ScoreContrasts:
-        each = parts.map(partial(_contrast_sums, self._control.score_set))
-        sums = sum(each, np.zeros((count, 3, 4)))
-        return ScoreContrasts(Contrasts.solve(sums), self._control)
+        each = parts.map(partial(_contrast_sums, self._control.score_set, self.settings))
+        sums = sum(each, np.zeros((count, 3, 5)))
+        return ScoreContrasts(Contrasts.solve(sums), self._control, self.settings)
 
 
 def _known_treatments(scored: ScoredTable) -> frozenset[str]:
@@ -259,21 +263,21 @@ class ScoreContrasts:
     warnings: Sequence[str] = ()
     problem: EstimationError | None = None
 
-    def __init__(self, fit: Contrasts, control: ScoreControl) -> None:
-        self.fit, self.control = fit, control
+    def __init__(self, fit: Contrasts, control: ScoreControl, settings: Settings) -> None:
+        self.fit, self.control, self._settings = fit, control, settings
         self.estimates, self.rows, self.intercepts = fit.estimates, fit.rows, fit.coefficients[:, 0]
 
     def rule_of(self, position: int) -> KeepRule:
         return self.control.rule
 
     def influence(self, piece: PartValues) -> Floats:
-        return self.fit.influence(_contrast_rows(self.control.score_set, piece))
+        return self.fit.influence(_contrast_rows(self.control.score_set, self._settings, piece))
 
 
-def _contrast_rows(score_set: str | None, piece: PartValues) -> ContrastRows:
+def _contrast_rows(score_set: str | None, settings: Settings, piece: PartValues) -> ContrastRows:
     qps = None if score_set is None else piece.part.scores[score_set]
-    return ContrastRows(piece.values, piece.z, qps)
+    return ContrastRows(piece.values, piece.z, qps, row_weights(piece.part, settings))
 
 
-def _contrast_sums(score_set: str | None, piece: PartValues) -> Floats:
-    return _contrast_rows(score_set, piece).sums()
+def _contrast_sums(score_set: str | None, settings: Settings, piece: PartValues) -> Floats:
+    return _contrast_rows(score_set, settings, piece).sums()

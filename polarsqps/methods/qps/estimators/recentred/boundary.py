@@ -57,6 +57,9 @@ class ConditionFit(NamedTuple):
     bandwidth: float
     delta: float  # the bandwidth in standard deviations
     fit: Regression
+    window: Window
+    reach: float  # the widest bandwidth that the design allows
+    members: tuple[int, ...] = ()  # its positions among the algorithm's conditions
     precision: float = 1.0  # in its widest window, by design; it reads no outcome
     weight: float = 1.0  # its share of the pooled first stage
 

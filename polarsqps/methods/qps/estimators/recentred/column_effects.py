@@ -42,7 +42,7 @@ class RecentredEffects:
         near = self._rule.keeps(piece.part.scores, len(piece.part))
         piece = piece._replace(z=np.where(near, piece.z, np.nan))
         for position, fit in self._fits.items():
-            rows, usable = column_rows(piece, position, fit.instrument, ())
+            rows, usable = column_rows(piece, position, fit.instrument, fit.settings)
             if usable.any():
                 influence[position, usable] = fit.influence(rows)
         return influence

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
@@ -20,12 +20,14 @@ from polarsqps.methods.qps.estimators.recentred.boundary import (
     Setup,
 )
 from polarsqps.methods.qps.estimators.recentred.column_effects import RecentredEffects
+from polarsqps.methods.qps.estimators.recentred.instrument import RecentredInstrument
 from polarsqps.methods.qps.estimators.recentred.population import recentred_population
 from polarsqps.methods.qps.fit.columns import ColumnStudy, PartValues
 from polarsqps.methods.qps.fit.record import Diagnostics, FitRecord, Recentring, SimulationFacts
 from polarsqps.methods.qps.fit.regression import Regression
 from polarsqps.methods.qps.fit.study import Study
-from polarsqps.methods.qps.protocol import Estimate, Sample, ScoredTable
+from polarsqps.methods.qps.inputs.controls import InputControls
+from polarsqps.methods.qps.protocol import Estimate, Region, Sample, ScoredTable
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
 from polarsqps.stats.covariance.inference import t_inference
@@ -160,6 +162,25 @@ class Experiment(Sample):
         layout, is_exact = self.setup.scorer.simulator.layout, self.setup.estimator == "margins"
         population = recentred_population(fit, layout, by_loadings=is_exact)
         return Diagnostics(population=population, warnings=tuple(few_rows_warnings(fit)))
+
+    def regions(self, study: Study, inputs: InputControls) -> list[Region]:
+        if self.boundary is None:
+            return []
+        choice = self.boundary.choose(Fitter(study, inputs))
+        warnings = [*choice.warnings, *_sorting_warnings(self._choices())]
+        if not choice.conditions:
+            return [Region("the boundary", choice.fit.instrument, warnings=warnings)]
+        return [
+            Region(
+                label=repr(one.label),
+                instrument=RecentredInstrument(inputs, one.window.without_slopes()),
+                position=partial(one.window.position, one.reach),
+                reach=one.reach,
+                members=one.members,
+                warnings=warnings,
+            )
+            for one in choice.conditions
+        ]
 
     def column_effects(self, parts: Passes[PartValues], count: int) -> RecentredEffects:
         fits: list[Regression | EstimationError] = []

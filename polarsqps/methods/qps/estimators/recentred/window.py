@@ -42,6 +42,14 @@ class Window(ABC):
     def widths(self) -> dict[str, float]:
         """How far the window reaches along each moving input, in that input's units."""
 
+    def position(self, reach: float, scores: ScoreSets) -> Floats:
+        """Measure each row's distance from its cutoff, as `Region.position` does."""
+        raise NotImplementedError
+
+    def without_slopes(self) -> Window:
+        """Leave the polynomials on each side of the cutoff to the caller."""
+        raise NotImplementedError
+
     def cutoffs_shown(self) -> tuple[float, ...]:
         """The cutoffs of `running`, if there are few."""
         return ()

@@ -1,0 +1,1 @@
+"""What `counterfactual` and `improve` share: a log of decisions, and how their effects vary."""
