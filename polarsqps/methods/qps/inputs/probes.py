@@ -167,15 +167,17 @@ def _altered_pairs(
     """Four copies of the rows that have other rows' cutoffs.
 
     The second keeps the running variable's difference from its cutoff, and the fourth their ratio.
-    The first and third change the cutoff alone.
+    The first and third change the cutoff alone. The third keeps its sign, since a rule that reads
+    only the two signs also depends on nothing but the ratio, yet has a cutoff in each input.
     A row stays as it is where the running variable would leave its range.
     """
     x, old, new = floats(rows[running]), floats(rows[cutoff]), floats(others[cutoff])
     altered = []
     with np.errstate(all="ignore"):
-        for moved in (new + (x - old), new * (x / old)):
+        same_sign = np.where(new * old < 0, old, new)
+        for moved, lone in ((new + (x - old), new), (new * (x / old), same_sign)):
             in_range = (moved >= marginal.values[0]) & (moved <= marginal.values[-1])
-            alone = {cutoff: np.where(in_range, new, old)}
-            together = {**alone, running: np.where(in_range, moved, x)}
+            alone = {cutoff: np.where(in_range, lone, old)}
+            together = {cutoff: np.where(in_range, new, old), running: np.where(in_range, moved, x)}
             altered += [with_values(rows, alone), with_values(rows, together)]
     return altered
