@@ -197,10 +197,88 @@ def test_a_trial_stands_beside_the_margins(people, decided, fit, effect):
 
 def test_a_condition_with_too_few_pivotal_rows_is_left_out_and_named(people, decided, fit):
     rule = (A + B > 0) & (C < 3)
-    with pytest.warns(pq.DiagnosticWarning, match="leaves out the condition 'c < 3'"):
+    with pytest.warns(pq.DiagnosticWarning, match="leaves out the condition 'c < 3'.*too few rows"):
         found = fit(decided(people(), rule), rule)
     assert found.cutoffs()["condition"].to_list() == ["a + b > 0"]
     assert "'c < 3'" in " ".join(str(found).split())
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+@pytest.mark.parametrize(
+    ("rule", "label", "why"),
+    [
+        ((A + B > 0) & (C < 9), "c < 9", "it is true for every row whose answer depends on it"),
+        ((A + B > 0) | (C > 9), "c > 9", "it is false for every row whose answer depends on it"),
+        ((A + B > 0) | ((C > 0) & (G == "east")), "c > 0", "no row's answer depends on it"),
+    ],
+)
+def test_a_condition_that_never_binds_is_said_not_to(
+    people, decided, fit, effect, monkeypatch, rule, label, why, sampled
+):
+    if sampled:
+        monkeypatch.setattr("polarsqps.methods.qps.inputs.sample.SAMPLE_ROWS", 1000)
+    where = " in a sample of [0-9,]+ rows" if sampled else ""
+    with pytest.warns(pq.DiagnosticWarning, match=f"'{label}'. It never binds{where}: {why}"):
+        found = fit(decided(people(), rule), rule)
+    assert found.cutoffs()["condition"].to_list() == ["a + b > 0"]
+    assert "too few" not in " ".join(str(found).lower().split())
+    assert abs(effect(found)[0] - 1) < 3 * effect(found)[1]
+
+
+@pytest.mark.parametrize("rule", [(A > 0) & (B > 0) & (C >= 3), (A > 0) & (B > 0) & (C < 9)])
+def test_a_condition_with_too_few_values_to_check_is_left_out(people, decided, fit, effect, rule):
+    """Both the outcome and the number of rows zigzag in c, which three values cannot show."""
+    c = np.random.default_rng(1).choice(12, 6000, p=np.tile([1, 2], 6) / 18)
+    frame = decided(people(6000).with_columns(c=c), rule).with_columns(pl.col("y") + 5 * (C % 2))
+    with pytest.warns(pq.DiagnosticWarning, match="leaves out the condition 'c .*3 on one side"):
+        found = fit(frame, rule)
+    assert found.cutoffs()["condition"].to_list() == ["a > 0", "b > 0"]
+    estimate, error = effect(found)
+    assert abs(estimate - 1) < 3 * error < 1.5
+    held = fit(frame, rule, arguments="discrete=['c']")
+    assert_frame_equal(found.manipulation(), held.manipulation())
+
+
+@pytest.mark.parametrize(
+    ("rule", "kept"),
+    [((A > 0) & (C >= 4), ["a > 0", "c >= 4"]), ((A < 9) & (C >= 3), ["c >= 3"])],
+)
+def test_a_lattice_is_kept_if_it_can_be_checked_or_stands_alone(people, decided, fit, rule, kept):
+    frame = people().with_columns(c=pl.col("firm") % 12).with_columns(untreated=(C / 4) ** 2)
+    found = fit(decided(frame, rule), rule)
+    assert found.cutoffs()["condition"].to_list() == kept
+    assert found.cutoffs()["estimate"][-1] == pytest.approx(1, abs=1e-8)
+    assert ("only 3 values" in " ".join(str(found).split())) == (len(kept) == 1)
+
+
+def test_the_warning_of_a_sharp_bend_names_its_condition(people, decided, fit):
+    rule = (A > 0) & (C >= 6)
+    frame = decided(people().with_columns(c=pl.col("firm") % 12), rule)
+    with pytest.warns(pq.DiagnosticWarning, match="too sharply near the cutoff of 'c >= 6' for"):
+        found = fit(frame.with_columns(pl.col("y") + 5 * (C % 2)), rule)
+    assert "cutoff of 'a > 0'" not in " ".join(str(found).split())
+
+
+@pytest.mark.parametrize("model", [(A > 0) ^ (B > 0), pq.sql("(a > 0) <> (b > 0)")])
+def test_a_rule_of_two_signs_has_no_column_of_cutoffs(people, decided, fit, as_rdrobust, model):
+    frame = decided(people(), (A > 0) ^ (B > 0))
+    first, second = fit(frame, model).cutoffs().iter_rows(named=True)
+    as_rdrobust(first, frame, pl.when(B > 0).then(-A).otherwise(A))
+    as_rdrobust(second, frame, pl.when(A > 0).then(-B).otherwise(B))
+
+
+@pytest.mark.parametrize("shift", [0, 6])
+@pytest.mark.parametrize(
+    ("rule", "text", "margin"), [(A > B, "a > b", A - B), (A / B > 1, "a / b > 1", A / B - 1)]
+)
+def test_margins_can_be_asked_for_with_a_column_of_cutoffs(
+    people, decided, fit, as_rdrobust, rule, text, margin, shift
+):
+    frame = decided(people().with_columns(A + shift, B + shift), rule)
+    assert "only one input moves" in " ".join(str(frame.qps.iv("y ~ z | qps(rule)")).split())
+    for model in (rule, pq.sql(text)):
+        (row,) = fit(frame, model, estimator="margins").cutoffs().iter_rows(named=True)
+        as_rdrobust(row, frame, margin)
 
 
 @pytest.mark.parametrize(

@@ -66,6 +66,7 @@ class CutoffFacts:
     cutoff_range: tuple[float, float]
     atom_at_cutoff: bool
     subject: str  # what a message calls the running variable
+    place: str = "the boundary"  # what a message calls the cutoffs
     sharing: Sharing | None = None
     view: View = as_they_are
 
@@ -133,14 +134,15 @@ class CutoffBoundary(Boundary):
     facts: CutoffFacts
     near: Passes[ScoredRows]
     delta: float | None
+    # A quadratic needs three values on each side, and a check of it needs one more.
+    least_values: int = LEAST_VALUES - 1
 
     def choose(self, fitter: Fitter) -> Choice:
-        facts = self.facts
-        widest = facts.widest if self.delta is None else self.delta * facts.scale
+        self._require_values()
+        facts, widest = self.facts, self._widest
         window = facts.window(widest, rows=0)
         rows = self.near.total(lambda part: int(np.count_nonzero(window.keeps(part.scores))))
         linear = replace(window, rows=rows, order=1)
-        self._require_values(linear)
         pilot = fitter.in_window(linear)
         sums = pilot.passes.total(partial(_bin_sums, facts.view, pilot.solution, widest))
         fits = pretests.fit_ladder(sums, widest, only_widest=self.delta is not None)
@@ -157,7 +159,7 @@ class CutoffBoundary(Boundary):
                 ladder.append(Rung(fit.bandwidth / facts.scale, estimate, variance))
         warnings = self._warnings(chosen)
         if biased and self.delta is None:
-            warnings.append(curvature_warning(pilot.outline.outcome.names[0]))
+            warnings.append(curvature_warning(pilot.outline.outcome.names[0], facts.place))
         unit, ticks = "", 1
         if facts.dtype.is_temporal():
             unit, ticks = "days", temporal.ticks_per_day(facts.dtype)
@@ -175,15 +177,22 @@ class CutoffBoundary(Boundary):
         )
         return Choice(window, there, ladder, warnings, [own])
 
-    def _require_values(self, window: CutoffWindow) -> None:
-        """A quadratic on each side needs three values there."""
-        occupied = self.near.total(partial(_occupied_bins, window))
-        values = np.count_nonzero(occupied, axis=1).min()
-        if values < LEAST_VALUES - 1 and occupied.sum(axis=1).min() > values:
+    @property
+    def _widest(self) -> float:
+        return self.facts.widest if self.delta is None else self.delta * self.facts.scale
+
+    def too_few_values(self) -> int:
+        """Count the values on a side whose rows share too few of them, or give 0 if none does."""
+        occupied = self.near.total(partial(_occupied_bins, self.facts.window(self._widest, rows=0)))
+        values = int(np.count_nonzero(occupied, axis=1).min())
+        return values if values < min(self.least_values, occupied.sum(axis=1).min()) else 0
+
+    def _require_values(self) -> None:
+        if values := self.too_few_values():
             raise EstimationError(
                 f"There are too few values of {self.facts.subject} to tell a jump from a slope: "
-                f"{values} on one side of the cutoff, where 3 are needed. Use a finer measure of "
-                "it, or a wider delta if you gave one."
+                f"{values} on one side of the cutoff, where {self.least_values} are needed. Use a "
+                "finer measure of it, or a wider delta if you gave one."
             )
 
     def _warnings(self, chosen: WindowFit) -> list[str]:

@@ -22,6 +22,7 @@ from polarsqps.methods.qps.fit.regression import Regression
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
 from polarsqps.sources.scorers import OWN_ANSWER
+from polarsqps.stats.local.bandwidths.pretests import LEAST_VALUES
 
 # With errors of unit variance, a local quadratic jump has this variance over the sum of its rows'
 # triangular weights. It is twice the integral of the squared equivalent kernel.
@@ -35,20 +36,17 @@ class MarginBoundary(Boundary):
     delta: float | None
 
     def choose(self, fitter: Fitter) -> Choice:
-        """Choose each condition's window, and leave out any that has too few rows."""
-        choices, problems = {}, {}
-        for margin, facts in self.margins.items():
-            try:
-                choices[margin] = CutoffBoundary(facts, self.near, self.delta).choose(fitter)
-            except EstimationError as error:
-                problems[margin.condition.label] = error
+        """Choose each condition's window, and leave out any that has too few rows or values.
+
+        A condition with enough values for a fit, but not for a check of it, is a last resort.
+        """
+        choices, problems = self._fit_each(fitter, LEAST_VALUES)
+        if not choices:
+            choices, problems = self._fit_each(fitter, LEAST_VALUES - 1)
         if not choices:
             raise next(iter(problems.values()))
         warnings = [text for choice in choices.values() for text in choice.warnings]
-        warnings += [
-            f"The estimate leaves out the condition {label!r}. {why}"
-            for label, why in problems.items()
-        ]
+        warnings += [margin.left_out_warning(str(error)) for margin, error in problems.items()]
         conditions = []
         for margin, choice in choices.items():
             facts, (own,) = self.margins[margin], choice.conditions
@@ -77,14 +75,33 @@ class MarginBoundary(Boundary):
         ladder = _pooled_ladder(heaviest, list(choices.values()), weights, pooled)
         return Choice(heaviest.window, pooled, ladder, warnings, conditions)
 
+    def _fit_each(
+        self, fitter: Fitter, least_values: int
+    ) -> tuple[dict[Margin, Choice], dict[Margin, EstimationError]]:
+        choices, problems = {}, {}
+        for margin, facts in self.margins.items():
+            boundary = CutoffBoundary(facts, self.near, self.delta, least_values)
+            try:
+                choices[margin] = boundary.choose(fitter)
+            except EstimationError as error:
+                problems[margin] = error
+        return choices, problems
+
     def with_trial(self, fitter: Fitter, choice: Choice, trial: Regression) -> Regression:
         precision = self.near.total(partial(_trial_precision, fitter.study.settings.weights))
         conditions = [(one.fit, one.precision) for one in choice.conditions]
         return fitter.stacked([*conditions, (trial, precision)])
 
     def manipulation(self, cluster: Sequence[str]) -> float | None:
-        """Test each margin, and allow for their number in the most extreme statistic (Šidák)."""
-        tests = (CutoffBoundary(one, self.near, self.delta) for one in self.margins.values())
+        """Test each margin, and allow for their number in the most extreme statistic (Šidák).
+
+        A lattice that is too coarse to enter the estimate is not tested.
+        """
+        tests = [
+            CutoffBoundary(facts, self.near, self.delta, LEAST_VALUES)
+            for facts in self.margins.values()
+        ]
+        tests = [one for one in tests if not (one.facts.step and one.too_few_values())] or tests
         statistics = [found for test in tests if (found := test.manipulation(cluster)) is not None]
         if len(statistics) < 2:
             return next(iter(statistics), None)

@@ -28,6 +28,7 @@ class Margin:
         atoms: Values at which rows are heaped, and say nothing of their neighbours.
         running: The one input that the margin follows, if it has only one.
         running_atoms: That input's own atoms.
+        why_idle: A sentence that says how the condition never binds, if the sample shows that.
     """
 
     condition: Condition
@@ -36,6 +37,7 @@ class Margin:
     atoms: tuple[float, ...] = ()
     running: str | None = None
     running_atoms: tuple[float, ...] = ()
+    why_idle: str | None = None
 
     @property
     def has_atoms(self) -> bool:
@@ -52,6 +54,11 @@ class Margin:
     @property
     def atom_set(self) -> str:
         return f"at atom {self.members[0]}"
+
+    def left_out_warning(self, problem: str) -> str:
+        """Name the condition. If it never binds, that is the cause of the problem in fitting it."""
+        why = self.why_idle or problem
+        return f"The estimate leaves out the condition {self.condition.label!r}. {why}"
 
     def values(self, split: Split) -> Floats:
         return np.asarray(split.margins[self.members[0]])

@@ -60,12 +60,14 @@ def survey(
     ]
     pivotal = {one: _size(one.jumps(split), simulator) != 0 for one in margins}
     for margin in margins:
-        margin = replace(margin, limits=_limits(margin, split, pivotal))
+        why_idle = _why_idle(split.holds[margin.members[0], pivotal[margin]], sample)
+        margin = replace(margin, limits=_limits(margin, split, pivotal), why_idle=why_idle)
         values, jumps = margin.values(split), _size(margin.jumps(split), simulator)
         _require_slopes(margin, split, jumps != 0, sample.inputs)
         facts = _facts(margin, split, jumps != 0, sample, simulator)
         if facts is None:
-            found.warnings.append(too_few_warning(margin, "none is near its cutoff on both sides."))
+            problem = "It decides the answer for too few rows on one side of its cutoff."
+            found.warnings.append(margin.left_out_warning(problem))
             continue
         inside = (jumps != 0) & (np.abs(values) < facts.top) & ~margin.at_atom(split, sample.inputs)
         if _is_kink(values[inside], jumps[inside]):
@@ -87,10 +89,16 @@ def survey(
     return found
 
 
-def too_few_warning(margin: Margin, why: str) -> str:
+def _why_idle(holds: Flags, sample: RowSample) -> str | None:
+    """Say how a condition never binds, given whether it holds at each of its pivotal rows."""
+    if holds.any() and not holds.all():
+        return None
+    where = "" if sample.rows_per_sampled == 1 else f" in a sample of {sample.inputs.height:,} rows"
+    if not len(holds):
+        return f"It never binds{where}: no row's answer depends on it."
     return (
-        f"The estimate leaves out the condition {margin.condition.label!r}, which decides the "
-        f"answer for too few rows: {why}"
+        f"It never binds{where}: it is {'true' if holds.all() else 'false'} for every row whose "
+        "answer depends on it. If it should bind, check that its cutoff is in the columns' units."
     )
 
 
@@ -205,8 +213,8 @@ def _facts(
         sharing=sharing,
         adapts=True,
     )
-    subject = f"the margin of {margin.condition.label!r}"
-    return facts and replace(facts, subject=subject, view=margin.view)
+    subject, place = (f"the {part} of {margin.condition.label!r}" for part in ("margin", "cutoff"))
+    return facts and replace(facts, subject=subject, place=place, view=margin.view)
 
 
 def _is_kink(values: Floats, jumps: Floats) -> bool:

@@ -194,9 +194,9 @@ class Setup:
         return Candidates(self.scorer.nearness_sets)
 
 
-def curvature_warning(outcome: str) -> str:
+def curvature_warning(outcome: str, place: str = "the boundary") -> str:
     return (
-        f"Even in the narrowest window that the rows allow, {outcome!r} bends too sharply near the "
-        "boundary for the bias correction to be trusted. Look at plot(), and report the interval "
+        f"Even in the narrowest window that the rows allow, {outcome!r} bends too sharply near "
+        f"{place} for the bias correction to be trusted. Look at plot(), and report the interval "
         "with that caveat."
     )
