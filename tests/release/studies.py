@@ -1,5 +1,6 @@
 """Small studies, whose tables hold the columns and numbers that each release must keep giving."""
 
+import inspect
 import warnings
 from datetime import date, datetime, timedelta
 from functools import cache
@@ -204,6 +205,8 @@ def balance(model, **options):
 
 def counterfactual(model, new, **options):
     table = assigned(model).qps
+    if "effect" in inspect.signature(table.counterfactual).parameters:
+        options["effect"] = "constant"  # the releases had no other
     return tables(
         table.counterfactual("y ~ z | qps(model)", new, context={"model": model}, **options)
     )

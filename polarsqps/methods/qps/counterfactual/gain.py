@@ -36,7 +36,7 @@ class RowGains(NamedTuple):
     changed: Floats  # the chance that its decision changes
     extrapolated: Floats  # the part of that which rests on an assumption about the effect
     unsupported: Floats  # the part of that of which the data say nothing
-    effect: Floats  # its effect, times the rest of its change
+    effect: Floats  # the last arm's effect over the first, times the rest of its change
     used: Flags  # whether its outcome bears on any effect
     loadings: Floats  # (coefficients,): the weighted sum of the gain's slopes in them
 
@@ -107,7 +107,7 @@ class VaryingEffect:
             effect[at] = (scores[:, -1] - scores[:, 0]) * changed[at]
         nearest, loadings = self.boundary.nearest(rows.part), [np.zeros(0)]
         for position, region in enumerate(self.boundary.regions):
-            at = (nearest == position) & ~rows.in_trial & (changed > 0)
+            at = (nearest == position) & ~rows.in_trial & (changed * rows.weights > 0)
             terms, change = region.basis.terms(rows.part.where(at))[0], (new - old)[at, 1]
             effects = region.coefficients @ terms
             gain[at] = (effects - np.diff(self.costs)[0]) * change
@@ -136,6 +136,12 @@ class Means(NamedTuple):
     rows: int  # that have every value and some weight
     weight: float
     loadings: Floats
+
+    @property
+    def supported(self) -> float:
+        """The share of decisions that change, and that the data speak for."""
+        share = self.changed - self.unsupported
+        return share if share > 1e-12 * self.changed else 0.0
 
 
 @dataclass(frozen=True)

@@ -34,9 +34,9 @@ def importance(passes: Passes[Proposed], chosen_column: str | None) -> Importanc
     if not rows:
         return Importance(None, [])
     effective, warnings = total**2 / squares if squares else 0.0, []
-    if effective < min(FEW_EFFECTIVE_ROWS, rows / 2) or greatest**2 > MOST_SHARE * squares > 0:
+    if effective < min(FEW_EFFECTIVE_ROWS, rows / 4) or greatest**2 > MOST_SHARE * squares > 0:
         warnings.append(
-            f"A few rows dominate the estimate: the new algorithm favours arms that were seldom "
+            "A few rows dominate the estimate: the new algorithm favours arms that were seldom "
             f"tried, so the trial's {rows:,.0f} rows are worth about {effective:,.0f}. The "
             "interval may be too short. Try an algorithm nearer the current one, or explore more."
         )

@@ -19,34 +19,36 @@ from polarsqps.report.result import Result
 class CounterfactualResult(Result):
     """The mean outcome under a new algorithm, and its gain over the current one.
 
-    The gain is the effect of a recommendation times the change in the share of rows recommended. It
-    assumes that the effect also holds for the rows whose decision would change.
-    `frame.qps.counterfactual(...)` makes this result; its constructor is not public.
+    The gain is the mean, over the rows, of a row's effect less its cost, times the change in its
+    chance of a recommendation. `frame.qps.counterfactual(...)` makes this result; its constructor
+    is not public.
 
     Example:
         >>> study = pq.datasets.epsilon_greedy(5_000)
         >>> greedy = pl.col("x1") + pl.col("x2") >= -0.5
-        >>> result = study.frame.qps.counterfactual("y ~ z | qps(study.model, 0.1)", greedy)
+        >>> result = study.frame.qps.counterfactual("y ~ z | qps(study.model)", greedy)
         >>> result.tidy().select("term", pl.col("estimate").round(2)).rows()
-        [('value', 1.15), ('gain', 0.23)]
+        [('value', 1.16), ('gain', 0.24)]
         >>> round(result.glance()["changed"].item(), 2)
         0.22
 
     References:
-        Narita and Yata (2021), section 8.
+        Narita and Yata (2021), section 8; Dudík, Langford and Li (2011); Dong and Lewbel (2015).
     """
 
     _terms: pl.DataFrame
     _facts: pl.DataFrame
     _formula: str
     _notes: tuple[str, ...]
+    _has_cost: bool = False
 
     def tidy(self) -> pl.DataFrame:
         """Return the value and the gain, with their standard errors and intervals.
 
         Returns:
             Two rows for each `outcome` and `delta`. The `term` "value" is the mean outcome under
-            the new algorithm, and "gain" is that minus the current mean. The other columns are
+            the new algorithm, and "gain" is that minus the mean under the current one. Both are net
+            of any cost, and null if the data speak for none of the changes. The other columns are
             `estimate`, `std_error`, `statistic`, `p_value`, `conf_low` and `conf_high`.
         """
         return self._terms.clone()
@@ -55,11 +57,20 @@ class CounterfactualResult(Result):
         """Return what the gain is made of, and how far it extrapolates.
 
         Returns:
-            A row for each `outcome` and `delta`. `current_value` is the mean outcome, and `effect`
-            is the effect of a recommendation. `changed` is the share of decisions that would
-            change, and `extrapolated` is the share of those changes that fall outside the rows
-            behind the effect. `nobs` counts those rows, `n_total` the table's rows, and `n_missing`
-            the rows that were left out for a missing value.
+            A row for each `outcome` and `delta`. `method` says whether the effect was "varying" or
+            "constant". `current_value` is the mean outcome under the current algorithm, net of any
+            cost. `changed` is the share of decisions that would change, and `effect` is the mean
+            effect of a recommendation, before its cost, on the changes that the gain counts. It is
+            null for named arms.
+
+            With a varying effect, `extrapolated` is the share of the changes that no trial speaks
+            for. `unsupported` is the share that no boundary speaks for either, which the gain
+            leaves out. `effective_rows` is the number of equally weighted rows that a trial is
+            worth for the new algorithm. With a constant effect, `extrapolated` is the share of the
+            changes outside the rows behind that effect, and the other two are null.
+
+            `nobs` counts the rows behind the effects, `n_total` the table's rows, and `n_missing`
+            the rows that were left out for a missing value or a weight of zero.
         """
         return self._facts.clone()
 
@@ -78,7 +89,7 @@ class CounterfactualResult(Result):
         Example:
             >>> study = pq.datasets.epsilon_greedy(5_000)
             >>> greedy = pl.col("x1") + pl.col("x2") >= -0.5
-            >>> result = study.frame.qps.counterfactual("y ~ z | qps(study.model, 0.1)", greedy)
+            >>> result = study.frame.qps.counterfactual("y ~ z | qps(study.model)", greedy)
             >>> result.plot(labels={"y": "pay"}).get_ylabel()
             'gain in pay over the current algorithm'
         """
@@ -90,4 +101,4 @@ class CounterfactualResult(Result):
         return plot_against_delta(rows, f"{gain} over the current algorithm", ax)
 
     def _page(self) -> Page:
-        return summary(self._terms, self._facts, self._formula, self._notes)
+        return summary(self._terms, self._facts, self._formula, self._notes, self._has_cost)

@@ -88,6 +88,7 @@ def _novel(columns: Floats, given: Floats, sides: Flags, most: int) -> list[int]
         left = [
             column[side] - earlier[side] @ np.linalg.lstsq(earlier[side], column[side])[0]
             for side in (sides, ~sides)
+            if side.any()
         ]
         if all(np.sum(one**2) > max(NOVELTY * len(one), 10) * column.var() > 0 for one in left):
             chosen.append(position)
@@ -164,7 +165,8 @@ class BoundaryEffects:
                 warnings.append(f"The effect at {region.label} cannot be estimated. {error}")
                 continue
             found.append(RegionEffect(basis, fit))
-            warnings += [*region.warnings, *few_rows_warnings(fit)]
+            warnings += region.warnings
+            warnings += few_rows_warnings(fit) if region.instrument.recentres else []
         return cls(found, warnings)
 
     def nearest(self, part: ScoredRows) -> Indices:
@@ -174,5 +176,5 @@ class BoundaryEffects:
             if region.position is None:
                 distances.append(np.where(region.instrument.keeps(part.scores, len(part)), 0.0, 1))
             else:
-                distances.append(np.abs(region.position(part.scores)))
+                distances.append(np.nan_to_num(np.abs(region.position(part.scores)), nan=1.0))
         return np.asarray(np.argmin(distances, axis=0) - 1)

@@ -18,7 +18,7 @@ from polarsqps._utils.columns import floats, normalise
 from polarsqps._utils.errors import ArgumentError, DataError
 from polarsqps._utils.labels import label_codes
 from polarsqps.formula.parse import Specification
-from polarsqps.methods.qps.contrast_table import LoggedRows, contrast_table, logged_z
+from polarsqps.methods.qps.contrast_table import ContrastTable, LoggedRows, contrast_table, logged_z
 from polarsqps.methods.qps.estimators.arms.logged import ArmMonitor
 from polarsqps.methods.qps.fit.columns import PartValues
 from polarsqps.methods.qps.inputs.controls import InputControls
@@ -109,17 +109,25 @@ class Log:
     def controls(self) -> InputControls:
         return InputControls.of_any(self.sample)
 
+    @cached_property
+    def no_and_yes(self) -> Indices | None:
+        """The positions of no and of yes among the arms, if those are the arms."""
+        if isinstance(self.rows, ContrastTable):
+            return np.arange(2)
+        places = label_codes(pl.Series([0, 1]), self.arms)
+        return places if len(self.arms) == 2 and places.min() >= 0 else None
+
     def costs(self, cost: Any) -> Floats:
         """Read the argument `cost` as a cost for each arm."""
         costs = np.zeros(len(self.arms))
         if isinstance(cost, Mapping):
             values = [checks.finite(value, "cost") for value in cost.values()]
             costs[self.positions(tuple(cost), "cost names")] = values
-        elif len(self.arms) == 2:
-            costs[1] = checks.finite(cost, "cost")
+        elif self.no_and_yes is not None:
+            costs[self.no_and_yes[1]] = checks.finite(cost, "cost")
         elif checks.finite(cost, "cost"):
             raise ArgumentError(
-                f"With several arms, give cost for each, as in {{{self.arms[-1]!r}: {cost}}}."
+                f"With named arms, give cost for each, as in {{{self.arms[-1]!r}: {cost}}}."
             )
         return costs
 
@@ -134,16 +142,22 @@ class Log:
         return np.asarray(found, np.int64)
 
 
+def later_columns(spec: Specification, schema: pl.Schema) -> dict[str, str]:
+    """Name the formula's columns that are not known before the decision, each with its role."""
+    roles = dict.fromkeys(spec.vocabulary.columns(spec.outcomes), "the outcome")
+    roles[logged_z(spec, schema).name] = "the decision"
+    if spec.qps.is_chosen:
+        roles[spec.qps.name] = "the chance of the arm that was chosen"
+    return roles
+
+
 def read_covariates(
     names: Any, argument: str, spec: Specification, schema: pl.Schema
 ) -> tuple[str, ...]:
     """Check the names of columns that must have been known before the decision was made."""
     columns = checks.names(names, argument)
     checks.require_columns(columns, schema, argument)
-    roles = dict.fromkeys(spec.vocabulary.columns(spec.outcomes), "the outcome")
-    roles[logged_z(spec, schema).name] = "the decision"
-    if spec.qps.is_chosen:
-        roles[spec.qps.name] = "the chance of the arm that was chosen"
+    roles = later_columns(spec, schema)
     for name in columns:
         if name in roles:
             raise ArgumentError(
@@ -173,14 +187,14 @@ def open_log(
         return
     spec, plan = planned(table, spec, settings, numeric_outcomes=False)
     own = (spec.qps.name,) if plan is None else plan.model.inputs
-    inputs = _storable(table, [*inputs, *own])
+    inputs = _usable_inputs(table, spec, [*inputs, *own])
     with contrast_table(table, spec, plan, settings, (*inputs, *required)) as rows:
 
         def decisions(part: ScoredRows) -> Decisions:
-            z, chances = (
-                rows.z.indicator(part.columns),
-                part.scores[GIVEN if plan is None else OWN_ANSWER],
-            )
+            z = rows.z.indicator(part.columns)
+            chances = part.scores[GIVEN if plan is None else OWN_ANSWER]
+            if plan is None:  # where the column is no probability, z stands for the old algorithm
+                chances = np.where(rows.has_probabilities & ~np.isnan(chances), chances, z)
             arm = np.nan_to_num(z, nan=-1).astype(np.int64)
             return Decisions(arm, np.where(z == 1, chances, 1 - chances), yes_or_no(chances))
 
@@ -206,7 +220,7 @@ def _log_of_arms(
             table, "old"
         )
         inputs, columns = [*inputs, *old.inputs], [*columns, *old.names]
-    inputs = _storable(table, inputs)
+    inputs = _usable_inputs(table, spec, inputs)
     scorer, sets = (ColumnScorer(spec.qps.name), (GIVEN,)) if old is None else (NoScorer(), ())
     request = RowRequest(
         tuple(dict.fromkeys([*columns, *inputs])), sets, (EveryRow(),), settings.weights
@@ -234,8 +248,10 @@ def _log_of_arms(
         rows.give_warnings()
 
 
-def _storable(table: Table, names: Sequence[str]) -> list[str]:
-    return [name for name in dict.fromkeys(names) if table.schema[name] != pl.Object]
+def _usable_inputs(table: Table, spec: Specification, names: Sequence[str]) -> list[str]:
+    """Leave out what cannot be stored, and what the decision affects: an algorithm may read it."""
+    later = later_columns(spec, table.schema)
+    return [n for n in dict.fromkeys(names) if n not in later and table.schema[n] != pl.Object]
 
 
 def _logged_arms(rows: LoggedRows, logged: str) -> tuple[Any, ...]:

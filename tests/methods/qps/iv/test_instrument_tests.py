@@ -216,7 +216,9 @@ def test_balance_and_counterfactual_repair_a_two_way_covariance(useless):
     assert (balance.tidy()["std_error"] > 0).all()
     assert balance.glance()["p_value"].item() is None
     with pytest.warns(pq.QPSWarning, match="eigenvalues were set to zero"):
-        value = useless.qps.counterfactual("d ~ z | p", pl.lit(True), cluster=["a", "b"])
+        value = useless.qps.counterfactual(
+            "d ~ z | p", pl.lit(True), cluster=["a", "b"], effect="constant"
+        )
     assert (value.tidy()["std_error"] > 0).all()
 
 

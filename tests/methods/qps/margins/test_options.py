@@ -154,7 +154,7 @@ def test_balance_fits_each_covariate_as_an_outcome(frame, fit, effect, cluster):
 
 def test_a_counterfactual_uses_the_same_effect(frame, fit, effect):
     wider = (A >= -0.2) & (B <= 0.5)
-    found = frame.qps.counterfactual("y ~ z | qps(RULE)", wider)
+    found = frame.qps.counterfactual("y ~ z | qps(RULE)", wider, effect="constant")
     moved = frame.select(wider.mean() - RULE.mean()).item()
     gain = found.tidy().filter(term="gain")["estimate"].item()
     assert gain == pytest.approx(moved * effect(fit(frame, RULE, "y ~ z"), "z")[0], rel=1e-7)

@@ -122,7 +122,7 @@ def test_balance_and_counterfactual_use_the_same_estimates(study, model, lazy):
     assert_frame_equal(balance.tidy().head(2)[columns], expected[columns], rel_tol=1e-7)
     assert balance.glance()["df"].item() in (4, 5)
     assert "Joint test of balance: p" in balance.summary()
-    gain = source.qps.counterfactual("y ~ z | qps(model)", A >= -0.05, **options)
+    gain = source.qps.counterfactual("y ~ z | qps(model)", A >= -0.05, effect="constant", **options)
     assert gain.glance()["effect"].item() == pytest.approx(expected["estimate"][1], rel=1e-7)
 
 
