@@ -45,6 +45,7 @@ from polarsqps.methods.lee_bounds.result import LeeBoundsResult
 from polarsqps.methods.matching_points.result import MatchingPointsResult
 from polarsqps.methods.qps.balance.result import BalanceResult
 from polarsqps.methods.qps.counterfactual.result import CounterfactualResult
+from polarsqps.methods.qps.improve.result import ImprovementResult
 from polarsqps.methods.qps.results.arms.result import ArmsResult
 from polarsqps.methods.qps.results.confidence_set import ConfidenceSet
 from polarsqps.methods.qps.results.result import IVResult, IVResults
@@ -76,6 +77,7 @@ __all__ = [
     "Function",
     "IVResult",
     "IVResults",
+    "ImprovementResult",
     "LeeBoundsResult",
     "MatchingPointsResult",
     "MissingLibraryError",

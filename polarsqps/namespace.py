@@ -20,6 +20,8 @@ from polarsqps.methods.qps.balance.result import BalanceResult
 from polarsqps.methods.qps.balance.run import run_balance
 from polarsqps.methods.qps.counterfactual.result import CounterfactualResult
 from polarsqps.methods.qps.counterfactual.run import run_counterfactual
+from polarsqps.methods.qps.improve.result import ImprovementResult
+from polarsqps.methods.qps.improve.run import run_improve
 from polarsqps.methods.qps.iv import run_iv
 from polarsqps.methods.qps.results.arms.result import ArmsResult
 from polarsqps.methods.qps.results.result import IVResult, IVResults
@@ -364,6 +366,80 @@ class QPSNamespace(Estimators, Generic[Frame]):
             controls=controls,
             cost=cost,
             effect=effect,
+            scope=scope,
+        )
+
+    def improve(
+        self,
+        formula: str,
+        features: str | Sequence[str],
+        *,
+        cost: float | Mapping[Any, float] = 0.0,
+        budget: float | None = None,
+        depth: int = 3,
+        weights: str | None = None,
+        cluster: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+        context: Mapping[str, Any] | None = None,
+    ) -> ImprovementResult:
+        """Learn a better algorithm that a person can read, and value it on rows that it never saw.
+
+        Where there was a trial, the new algorithm is a shallow tree. Where there was a cutoff, each
+        segment gets a new one, within the window. Elsewhere the old decisions stand. It is learned
+        on a random half of the rows, and valued on the rest as `df.qps.counterfactual` would. This
+        needs the `sklearn` extra.
+
+        Args:
+            formula: As in `df.qps.counterfactual`, with one outcome and no delta. The outcome is
+                raised; to lower one, write `"I(-y) ~ z | qps(model)"`.
+            features: The columns that the new algorithm may read. They must be known before the
+                decision is made. With an empty list, one choice is made for all rows.
+            cost: What each recommendation costs, in the outcome's units. With several arms it is a
+                mapping from arms to costs.
+            budget: The greatest share of the table's rows that may be recommended, from 0 to 1.
+                With several arms, each counts but `versus` or else the one that has no cost.
+            depth: The most questions that the tree may ask about a row, from 1 to 6.
+            weights: A column of weights, none of them negative. By default, rows count equally.
+            cluster: One or two columns to cluster the standard errors by. The halves are then made
+                of the first column's whole clusters.
+            level: The level of the confidence intervals. The default is 0.95.
+            seed: It decides which rows fall in which half. To keep the best of several seeds would
+                overstate the gain.
+            context: Python objects for the formula to use, as in `{"model": rule}`. By default it
+                sees your own variables, and `pl` and `np`. A name given here takes precedence.
+
+        Returns:
+            A `pq.ImprovementResult`, with the new algorithm as `model`.
+
+        Example:
+            An offer was made at random. It helps the young and harms the old.
+
+            >>> import numpy as np
+            >>> rng = np.random.default_rng(0)
+            >>> age, z = rng.integers(18, 80, 20_000), rng.random(20_000) < 0.5
+            >>> y = z * np.where(age > 40, -1, 1) + rng.normal(size=20_000)
+            >>> trial = pl.DataFrame({"age": age, "z": z, "y": y, "p": 0.5})
+            >>> better = trial.qps.improve("y ~ z | p", ["age"])
+            >>> print(better.code)
+            pl.when(pl.col('age') > 40).then(pl.lit(False)).otherwise(pl.lit(True))
+            >>> round(better.tidy().filter(term="gain")["estimate"].item(), 1)
+            0.5
+
+        References:
+            Athey and Wager (2021); Dong and Lewbel (2015).
+        """
+        scope = names_in_scope(context, sys._getframe(1))
+        settings = read_settings(cluster=cluster, level=level, weights=weights)
+        return run_improve(
+            self._table(),
+            formula,
+            settings,
+            features=features,
+            cost=cost,
+            budget=budget,
+            depth=depth,
+            seed=seed,
             scope=scope,
         )
 

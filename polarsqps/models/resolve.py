@@ -28,7 +28,7 @@ def resolve(
     model: Any, options: SimulationOptions, schema: pl.Schema, database: Database | None = None
 ) -> Model:
     """Turn whatever the user passed as the algorithm into a `Model` of a table with this schema."""
-    model, inputs = _groups_outermost(model), options.inputs
+    model, inputs = groups_outermost(model), options.inputs
     if isinstance(model, ByGroup):
         models = {key: resolve(one, options, schema, database) for key, one in model.models.items()}
         return GroupedModel(model.column, models, schema)
@@ -43,12 +43,12 @@ def resolve(
 
 def single_models(model: Any) -> list[Any]:
     """The models that the user passed, one for each group if there are groups."""
-    if not isinstance(model := _groups_outermost(model), ByGroup):
+    if not isinstance(model := groups_outermost(model), ByGroup):
         return [model]
     return [single for one in model.models.values() for single in single_models(one)]
 
 
-def _groups_outermost(model: Any) -> Any:
+def groups_outermost(model: Any) -> Any:
     """Rewrite a Policy that has a model of a score for each group as a Policy for each group."""
     if isinstance(model, Policy):
         for score in model.scores.values():

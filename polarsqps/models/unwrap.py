@@ -58,6 +58,12 @@ def _column_of(probability: Any) -> str | None:
 
 def _in_polars(parts: Mapping[str, Any]) -> Policy:
     """One rule that gives every probability, so that a score which they share is computed once."""
+    fields, scores = arm_probabilities(parts)
+    return Policy(pl.struct(fields), scores)
+
+
+def arm_probabilities(parts: Mapping[str, Any]) -> tuple[list[pl.Expr], dict[str, Any]]:
+    """Write each arm's probability as an expression, and gather the scores that they read."""
     fields, scores = [], dict[str, Any]()
     for arm, one in parts.items():
         if isinstance(one, Policy):
@@ -75,7 +81,7 @@ def _in_polars(parts: Mapping[str, Any]) -> Policy:
             scores[name := f"probability of {arm}"] = one
             one = pl.col(name)
         fields.append(one.alias(arm))
-    return Policy(pl.struct(fields), scores)
+    return fields, scores
 
 
 def _in_sql(parts: Mapping[str, Any]) -> SQL:

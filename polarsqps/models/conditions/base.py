@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import polars as pl
 
 from polarsqps._utils.arrays import Flags, Floats
+from polarsqps.models.conditions.segments import Move
 from polarsqps.simulation.draws.balls import Draws
 from polarsqps.simulation.protocol import Evaluator
 
@@ -25,6 +28,7 @@ class Condition(NamedTuple):
     inputs: tuple[str, ...]  # the table's columns on which its margin depends
     unit: str = ""  # of the margin, unless that is the unit of the two sides
     is_predicted: bool = False  # whether a fitted model or a function gives one of the sides
+    cutoff: float | None = None  # its right side, if that is a plain number
 
 
 class Split(NamedTuple):
@@ -46,6 +50,9 @@ class Conditions(Protocol):
     def split(self, evaluator: Evaluator, points: Draws) -> Split:
         """Evaluate the conditions at points that are rows, with one call of each model."""
 
+    def moved(self, model: Any, moves: Mapping[int, Move], schema: pl.Schema) -> Any:
+        """Write the user's model with new cutoffs, for a table with this schema."""
+
 
 def half_day(holds_above: bool, holds_at_equality: bool) -> float:
     """Give the shift that puts a margin's zero midway between the two dates that it parts."""
@@ -54,6 +61,11 @@ def half_day(holds_above: bool, holds_at_equality: bool) -> float:
 
 def shortened(label: str) -> str:
     return label if len(label) <= MOST_LABEL else f"{label[: MOST_LABEL - 23]} ... {label[-18:]}"
+
+
+def unused_name(name: str, schema: pl.Schema) -> str:
+    """Name a Policy's score, which must not be named like a column."""
+    return unused_name(f"{name}_", schema) if name in schema else name
 
 
 def require_plain(count: int, elsewhere: Sequence[str]) -> None:

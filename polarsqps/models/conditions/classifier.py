@@ -5,17 +5,21 @@ The threshold is found from the classifier's own decisions, so one that was tune
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
+from scipy.special import expit
 
 from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps._utils.errors import ModelError
-from polarsqps.models.conditions.base import Condition, NoMargins, Split
+from polarsqps.models.conditions.base import Condition, NoMargins, Split, unused_name
+from polarsqps.models.conditions.segments import Move, shifted
 from polarsqps.models.fitted import FittedPrediction
+from polarsqps.models.policy import Policy
 from polarsqps.models.rules.polars.expression import SOLE_PREDICTION
 from polarsqps.models.rules.polars.rule import PolarsRule
 from polarsqps.simulation.draws.balls import Draws
@@ -40,6 +44,7 @@ class ClassifierCondition:
     low: float = -np.inf
     high: float = np.inf
     items: Sequence[Condition] = ()
+    follows_probability: bool = False  # whether the score is a function of one class's alone
 
     @classmethod
     def find(cls, rule: PolarsRule, points: Draws) -> tuple[ClassifierCondition, Split]:
@@ -57,9 +62,12 @@ class ClassifierCondition:
         else:
             raise NoMargins(why)
         found = cls(unit, low, high)
-        label = f"{title}: {unit} > {found.threshold + (0.5 if unit == 'probability' else 0):.4g}"
-        condition = Condition(label, source.inputs, unit if unit == "log odds" else "", True)
-        return replace(found, items=[condition]), found._split(rule, points, scores)
+        cutoff = found.threshold + (0.5 if unit == "probability" else 0)
+        label, shown = f"{title}: {unit} > {cutoff:.4g}", unit if unit == "log odds" else ""
+        condition = Condition(label, source.inputs, shown, is_predicted=True, cutoff=cutoff)
+        is_binary = source.predictor.class_count == 2 and unit != "decision function"
+        found = replace(found, items=[condition], follows_probability=is_binary)
+        return found, found._split(rule, points, scores)
 
     @property
     def threshold(self) -> float:
@@ -88,6 +96,22 @@ class ClassifierCondition:
 
         margins = scores - self.threshold
         return Split(answers(holds), margins[None], holds[None], lambda _: answers(~holds))
+
+    def moved(self, model: Any, moves: Mapping[int, Move], schema: pl.Schema) -> Policy:
+        if not self.follows_probability:
+            raise ModelError(
+                "The classifier does not decide by one probability, so its cutoff cannot be "
+                'rewritten. Give its score yourself: pq.Policy(pl.col("score") > 0, '
+                'scores={"score": pq.Function(model.decision_function, inputs)}).'
+            )
+        score, cutoff = unused_name("probability", schema), self.items[0].cutoff or 0.0
+
+        def compared(shift: float) -> pl.Expr:
+            least = float(expit(cutoff + shift)) if self.unit == "log odds" else cutoff + shift
+            least = shifted(least, 0)
+            return pl.col(score) >= least if self.high <= self.threshold else pl.col(score) > least
+
+        return Policy(moves[0].shifts.expr(compared), {score: model})
 
 
 def decision_of(rule: PolarsRule) -> FittedPrediction | None:

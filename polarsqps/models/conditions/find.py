@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import duckdb
 import numpy as np
+import polars as pl
 
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.labels import label_text
+from polarsqps.models.algorithms import ByGroup
 from polarsqps.models.conditions.base import (
     MOST_CONDITIONS,
     Condition,
@@ -19,6 +22,7 @@ from polarsqps.models.conditions.base import (
 )
 from polarsqps.models.conditions.classifier import ClassifierCondition, decision_of
 from polarsqps.models.conditions.polars import PolarsConditions
+from polarsqps.models.conditions.segments import Move
 from polarsqps.models.conditions.sql import SQLConditions
 from polarsqps.models.grouped import GroupedEvaluator
 from polarsqps.models.plan import Plan
@@ -114,6 +118,19 @@ class GroupedConditions:
             if key in self.groups
         }
         return self._joined(evaluator, points, splits)
+
+    def moved(self, model: Any, moves: Mapping[int, Move], schema: pl.Schema) -> ByGroup:
+        models = dict(model.models)
+        for key, conditions in self.groups.items():
+            first = self.first[key]
+            own = {
+                position - first: move._replace(source=move.source - first)
+                for position, move in moves.items()
+                if first <= position < first + len(conditions.items)
+            }
+            if own:
+                models[key] = conditions.moved(models[key], own, schema)
+        return ByGroup(model.column, models)
 
     def _joined(
         self, evaluator: GroupedEvaluator, points: Draws, splits: Mapping[object, Split]

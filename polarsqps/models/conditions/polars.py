@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -20,6 +22,8 @@ from polarsqps.models.conditions.base import (
     require_plain,
     shortened,
 )
+from polarsqps.models.conditions.segments import Move, shifted
+from polarsqps.models.policy import Policy
 from polarsqps.models.rules.polars.rule import PolarsRule
 from polarsqps.models.rules.polars.syntax import Syntax, dtype_of, to_data, to_expr
 from polarsqps.simulation.draws.balls import Draws
@@ -98,6 +102,7 @@ class PolarsConditions:
             inputs=tuple(dict.fromkeys(inputs)),
             unit="days" if dtype is not None and dtype.is_temporal() else "",
             is_predicted=any(name in features for name in read),
+            cutoff=_number(node.args[1]),
         )
 
     def split(self, evaluator: Evaluator, points: Draws) -> Split:
@@ -117,6 +122,31 @@ class PolarsConditions:
         if (key := tuple(conditions)) not in self._rules:
             self._rules[key] = _expr(_negated(self._root, [self._nodes[k] for k in key]))
         return as_answers(frame.select(self._rules[key].alias("answer")).to_series(), points)
+
+    def moved(self, model: Any, moves: Mapping[int, Move], schema: pl.Schema) -> Any:
+        def compared(position: int, shift: float) -> pl.Expr:
+            node, item = self._nodes[position], self.items[position]
+            left, right = (_expr(rewritten(arg)) for arg in node.args)
+            if shift and item.cutoff is not None:
+                right = pl.lit(shifted(item.cutoff, shift))
+            elif shift:
+                right += timedelta(days=shift) if item.unit == "days" else shift
+            return _expr(node.with_operands([to_data(left), to_data(right)]))
+
+        def rewritten(node: Syntax) -> Any:
+            for position, move in moves.items():
+                if node is self._nodes[position]:
+                    test = move.shifts.expr(partial(compared, move.source))
+                    return to_data(~test if move.is_opposite else test)
+            return node.with_operands([rewritten(arg) for arg in node.args])
+
+        rule = _expr(rewritten(self._root))
+        return replace(model, rule=rule) if isinstance(model, Policy) else rule
+
+
+def _number(node: Syntax) -> float | None:
+    value = pl.select(_expr(node.data)).item() if node.kind == "Literal" else None
+    return value if type(value) in (int, float) else None
 
 
 def _is_amount(dtype: pl.DataType) -> bool:

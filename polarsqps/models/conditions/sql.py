@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import duckdb
 import numpy as np
@@ -20,11 +22,13 @@ from polarsqps.models.conditions.base import (
     require_plain,
     shortened,
 )
+from polarsqps.models.conditions.segments import Move, shifted
 from polarsqps.models.rules.sql import syntax
 from polarsqps.models.rules.sql.engine import is_integer, type_of
 from polarsqps.models.rules.sql.opaque import OPAQUE
 from polarsqps.models.rules.sql.rule import SQLRule
 from polarsqps.models.rules.sql.syntax import SQLTree
+from polarsqps.models.sql import SQL
 from polarsqps.simulation.draws.balls import Draws
 from polarsqps.simulation.loop import as_answers
 from polarsqps.simulation.protocol import Evaluator
@@ -81,7 +85,8 @@ class SQLConditions:
         if read and node["type"] in ORDERINGS and (found := _margin(node, empty)):
             text, places = syntax.to_text(node), enumerate(syntax.walk(self._tree))
             inputs = tuple(dict.fromkeys(rule.names[name] for name in syntax.references(node)))
-            self.items.append(Condition(shortened(text[1:-1]), inputs, unit=found[1]))
+            label, cutoff = shortened(text[1:-1]), _number(syntax.to_text(parts[1]))
+            self.items.append(Condition(label, inputs, unit=found[1], cutoff=cutoff))
             self._places.append(next(place for place, other in places if other is node))
             self._margins.append(found[0])
             self._tests.append(text)
@@ -110,6 +115,33 @@ class SQLConditions:
                 syntax.replace_node(node, syntax.filled("NOT _0", dict(node)))
             self._rules[key] = syntax.to_text(tree)
         return as_answers(rule.engine.evaluate(self._rules[key], frame), points)
+
+    def moved(self, model: Any, moves: Mapping[int, Move], schema: pl.Schema) -> SQL:
+        tree = copy.deepcopy(self._tree)
+        nodes = list(syntax.walk(tree))
+
+        def compared(position: int, shift: float) -> str:
+            node, item = nodes[self._places[position]], self.items[position]
+            left = syntax.to_text(syntax.operands(node)[0])
+            symbol = (">" if "GREATER" in node["type"] else "<") + "=" * ("EQUAL" in node["type"])
+            if not shift:
+                return syntax.to_text(node)
+            if item.cutoff is not None:
+                return f"{left} {symbol} {shifted(item.cutoff, shift)!r}"
+            return f"({self._margins[position]}) {symbol} {shift!r}"
+
+        tests = {k: move.shifts.sql(partial(compared, move.source)) for k, move in moves.items()}
+        for position, test in tests.items():
+            text = f"NOT ({test})" if moves[position].is_opposite else test
+            syntax.replace_node(nodes[self._places[position]], syntax.parse(text))
+        return SQL(syntax.to_text(tree))
+
+
+def _number(text: str) -> float | None:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return None
 
 
 def _margin(node: SQLTree, empty: object) -> tuple[str, str] | None:

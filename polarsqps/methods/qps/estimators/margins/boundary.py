@@ -52,7 +52,7 @@ class MarginBoundary(Boundary):
             facts, (own,) = self.margins[margin], choice.conditions
             widest = facts.window(facts.top if self.delta is None else own.bandwidth, rows=0)
             precision = self.near.total(partial(_precision, widest, fitter.study.settings.weights))
-            label, inputs, unit, _ = margin.condition
+            label, inputs, unit, *_ = margin.condition
             conditions.append(
                 own._replace(
                     label=label,

@@ -13,6 +13,7 @@ from polarsqps._utils.columns import take
 from polarsqps._utils.progress import Progress
 from polarsqps.methods.qps.arm_pair import ArmPair
 from polarsqps.methods.qps.estimators.margins.boundary import MarginBoundary
+from polarsqps.methods.qps.estimators.margins.margin import Margin
 from polarsqps.methods.qps.estimators.margins.survey import survey
 from polarsqps.methods.qps.estimators.recentred.answer_sets import answer_sets
 from polarsqps.methods.qps.estimators.recentred.boundary import AnswerScorer, Boundary
@@ -20,6 +21,7 @@ from polarsqps.methods.qps.inputs.marginals import Marginal
 from polarsqps.methods.qps.inputs.sample import RowSample
 from polarsqps.models.conditions.base import NoMargins, Split
 from polarsqps.models.conditions.find import as_points, at_rows, find_conditions
+from polarsqps.models.conditions.segments import Move, Segments
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.draws.balls import Balls
 from polarsqps.simulation.inputs.input_stats import InputStats
@@ -43,8 +45,9 @@ class MarginScorer(AnswerScorer):
         plan = at_rows(plan)
         super().__init__(plan, stats, plan.ready(stats))
         points = as_points(Balls.at_rows(sample.inputs, self.simulator.layout))
-        self._conditions, split = find_conditions(self.simulator.evaluator, points, moving)
-        self.survey = survey(self._conditions.items, split, sample, moving, self.simulator)
+        self.conditions, split = find_conditions(self.simulator.evaluator, points, moving)
+        self.survey = survey(self.conditions.items, split, sample, moving, self.simulator)
+        self._holds, self._off_cutoff = split.holds, np.abs(split.margins) > 0
         margins = self.survey.margins
         self.nearness_sets = tuple(one.jump_set for one in margins)
         others = [one.value_set for one in margins] + [
@@ -67,6 +70,15 @@ class MarginScorer(AnswerScorer):
                     "along its own cutoff"
                 )
 
+    def moves(self, margin: Margin, shifts: Segments[float]) -> dict[int, Move]:
+        """Say what is to replace each of a margin's conditions, if its cutoff is shifted."""
+        first = margin.members[0]
+        holds = self._holds[:, self._off_cutoff[first]]
+        return {
+            member: Move(first, bool(np.mean(holds[member] != holds[first]) > 0.5), shifts)
+            for member in margin.members
+        }
+
     def scores(self, batch: pl.DataFrame, positions: Indices, progress: Progress) -> ScoreSets:
         progress.advance(batch.height)
         if self._known is None:
@@ -82,7 +94,7 @@ class MarginScorer(AnswerScorer):
     def _evaluated(self, batch: pl.DataFrame) -> ScoreSets:
         pieces = [
             self._sets(
-                self._conditions.split(self.simulator.evaluator, as_points(balls)), balls.block
+                self.conditions.split(self.simulator.evaluator, as_points(balls)), balls.block
             )
             for balls, _ in self.simulator.blocks(batch, None)
         ]

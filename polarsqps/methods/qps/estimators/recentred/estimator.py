@@ -41,6 +41,7 @@ class Recentred(Estimator):
 
     def __init__(self, table: Table, setup: Setup) -> None:
         self.table, self._setup, scorer = table, setup, setup.scorer
+        self.reason = setup.reason
         self.name, response = setup.estimator, self.simulator.options.response
         self.columns = [
             *setup.controls.columns,

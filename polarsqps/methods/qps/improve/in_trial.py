@@ -1,0 +1,75 @@
+"""Which arm suits each segment of a trial, by a tree on doubly robust scores.
+
+The method is that of Athey and Wager (2021), with a greedy tree in place of an exhaustive search.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polarsqps._utils.arrays import Flags, Floats
+from polarsqps.methods.qps.improve.budget import Menu
+from polarsqps.methods.qps.improve.learning import Learning, sums_by
+from polarsqps.methods.qps.improve.trees import grow
+from polarsqps.methods.qps.valuation.log import Rows
+from polarsqps.methods.qps.valuation.trial import OutcomeModel
+from polarsqps.models.conditions.segments import Segments
+
+# An arm can be chosen for a segment only if so many of its rows got that arm.
+LEAST_TRIED = 10
+
+
+@dataclass(frozen=True)
+class TrialOptions:
+    """The segments of a trial, each with a menu of arms."""
+
+    segments: Segments[int]
+    menus: Sequence[Menu]
+    is_complete: bool  # whether every row of the table could have got every arm
+
+    @classmethod
+    def find(cls, learning: Learning, depth: int) -> TrialOptions | None:
+        """Return None if no row was randomised."""
+        log, arms = learning.log, len(learning.log.arms)
+        model = OutcomeModel.fit(learning.passes, log.controls, arms)
+        if model is None:
+            return None
+
+        def contrasts(rows: Rows, _: Flags) -> Floats:
+            scores = model.scores(rows)
+            centred = scores - scores.mean(axis=1, keepdims=True)
+            return np.asarray(centred[:, 1:] if arms == 2 else centred)
+
+        features, targets, weights = learning.sample(lambda rows: rows.in_trial, contrasts)
+        # A split must earn its place by the Bayesian information criterion.
+        least_share = math.log(len(weights)) * (weights @ weights) / weights.sum() ** 2
+        segments = grow(features, targets, weights, depth, least_share)
+        count = len(list(segments.described()))
+        sums = learning.passes.total(lambda rows: _sums(learning, model, segments, count, rows))
+        learned, everyone, _ = learning.totals
+        menus = []
+        for gains, squares, tried, shares, _ in sums.transpose(1, 0, 2):
+            is_known = tried >= min(LEAST_TRIED, tried.max())
+            gains = np.where(is_known, gains / learned, -np.inf)
+            menus.append(Menu(gains, np.sqrt(squares) / learned, shares / everyone, can_mix=True))
+        return cls(segments, menus, is_complete=not sums[-1].any())
+
+
+def _sums(
+    learning: Learning, model: OutcomeModel, segments: Segments[int], count: int, rows: Rows
+) -> Floats:
+    """(5, segments, arms): what it would do to give an arm to each row that could have got it."""
+    old, at, numbers = learning.old(rows), rows.in_trial, segments.numbers(rows.part.columns)
+    possible = np.ones_like(old, bool) if rows.decisions.old is None else old > 0
+    net = model.scores(rows) - learning.costs
+    gains = (net - (old[at] * net).sum(axis=1, keepdims=True)) * possible[at]
+    gains *= rows.weights[at, None]
+    tried = np.eye(old.shape[1])[rows.decisions.arm[at]]
+    shares = (learning.counted - old @ learning.counted[:, None]) * possible
+    shares *= learning.weights(rows.part)[:, None]
+    in_trial = (sums_by(numbers[at], one.T, count) for one in (gains, gains**2, tried))
+    return np.array([*in_trial, *(sums_by(numbers, one.T, count) for one in (shares, ~possible))])
