@@ -25,6 +25,7 @@ SIMULATIONS = [
     ("algorithms_coverage 1", 10, 1),
     ("bootstrap_coverage 2", 6, 4),
     ("date_coverage 2", 4, 2),
+    ("improve_value 1", 9, 1),
     ("interval_coverage 2", 6, 1),
     ("lee_coverage 2", 7, 2),
     ("lee_stress 1 normal", 20 + 8, 1),

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -34,10 +35,11 @@ from polarsqps.methods.qps.settings import Settings
 from polarsqps.methods.qps.specify import table_columns
 from polarsqps.models.plan import Plan
 from polarsqps.sources.request import KeptRows, ScoredRows
+from polarsqps.sources.scorers import GIVEN
 from polarsqps.sources.table import Table
 from polarsqps.stats.covariance.definiteness import repaired_in_any_units
 from polarsqps.stats.covariance.sandwich import Summands, covariance_of_sums
-from polarsqps.stats.covariance.wald import LEAST_EIGENVALUE
+from polarsqps.stats.covariance.wald import LEAST_EIGENVALUE, wald_test
 
 # Gives (columns, rows) for a part of the table.
 PartColumns = Callable[[ScoredRows], Floats]
@@ -121,9 +123,26 @@ class ContrastTable(LoggedRows):
     every_row: Sample  # with no control
     estimator: Estimator
     has_model: bool  # or else a column of scores
-    # Whether z was drawn with the model's answers or the column as its chance. A simulated QPS is
-    # no such chance.
-    has_probabilities: bool
+    calibration: float | None  # the p-value of a test that takes the rows to be independent
+
+    @cached_property
+    def has_probabilities(self) -> bool:
+        """Whether z was drawn with the answers or the column as its chance, as a QPS is not."""
+        if self.has_model or self.calibration is None or self.calibration > NOT_DRAWN:
+            return True
+        if not self.settings.cluster:
+            return False
+
+        def moments(part: ScoredRows) -> Floats:
+            chances = part.scores[GIVEN]
+            errors = self.recommendations(part) - chances
+            return np.nan_to_num([errors, errors * (chances - 0.5)])
+
+        # Whole clusters may have been randomised together.
+        means = sum(self.kept.map(lambda part: moments(part).sum(axis=1, keepdims=True)))
+        means = np.asarray(means) / (rows := self.kept.totals.rows)
+        (covariance,), _ = self.covariances(lambda part: (moments(part) - means) / rows, 1, 2)
+        return not wald_test(means[:, 0], covariance).p_value < NOT_DRAWN
 
     @property
     def advice_for_more_rows(self) -> str:
@@ -179,7 +198,6 @@ def contrast_table(
             ScoredTable(table, spec, table.schema, settings, kept, replay, False)
         )
         rows = samples[0].scored  # the estimator may have added a way of clustering
-        calibration = replay.statistics[1]
         scored = ContrastTable(
             spec=spec,
             schema=table.schema,
@@ -190,7 +208,7 @@ def contrast_table(
             every_row=ScoreSample(rows, NO_CONTROL),
             estimator=estimator,
             has_model=plan is not None,
-            has_probabilities=plan is not None or calibration is None or calibration > NOT_DRAWN,
+            calibration=replay.statistics[1],
         )
         scored.warnings.extend([*replay.warnings(), *estimator.warnings])
         scored.warnings.extend(text for sample in samples for text in sample.warnings)

@@ -66,10 +66,7 @@ class Segments(Generic[T]):
 
     def mapped(self, change: Callable[[T], R]) -> Segments[R]:
         """Change each value, and join the neighbours that then agree."""
-        return self.folded(
-            lambda value: Segments(change(value)),
-            lambda test, met, unmet: met if met == unmet else Segments(split=(test, met, unmet)),
-        )
+        return self.folded(lambda value: Segments(change(value)), _joined)
 
     def expr(self, leaf: Callable[[T], pl.Expr]) -> pl.Expr:
         return self.folded(
@@ -96,6 +93,23 @@ class Segments(Generic[T]):
         """Find each row's segment, where the values number the segments."""
         found = rows.select(self.expr(pl.lit)).to_series().to_numpy()
         return np.broadcast_to(found, rows.height).astype(np.int64)
+
+
+def _joined(test: Criterion, met: Segments[T], unmet: Segments[T]) -> Segments[T]:
+    """Leave out a criterion if the segments on one of its sides would serve for both."""
+    if _given(unmet, test, is_met=True) == met:
+        return unmet
+    return met if _given(met, test, is_met=False) == unmet else Segments(split=(test, met, unmet))
+
+
+def _given(segments: Segments[T], known: Criterion, *, is_met: bool) -> Segments[T]:
+    """Follow the first thresholds that a known one on the same column decides."""
+    while segments.split is not None:
+        test, met, unmet = segments.split
+        if test.among or test.column != known.column or (test.above < known.above) != is_met:
+            break
+        segments = met if is_met else unmet
+    return segments
 
 
 def _is_implied(step: tuple[Criterion, bool], later: tuple[tuple[Criterion, bool], ...]) -> bool:

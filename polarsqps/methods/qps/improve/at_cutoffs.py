@@ -28,6 +28,7 @@ DEGREE = 1
 MOST_SHIFT, LEAST_STEPS = 0.9, 30
 # A split must explain this share of the variance of the fitted effects.
 LEAST_SHARE = 0.005
+ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,8 @@ def _bin_sums(
     """(segments, bins, terms): the effect's terms, times the change if a row crossed the cutoff."""
     values, jumps = rows.part.scores[margin.value_set], rows.part.scores[margin.jump_set]
     at = (jumps != 0) & (values >= shifts[0]) & (values <= shifts[-1]) & ~rows.decisions.randomised
-    # A row at the very cutoff is on the side whose answer it got.
+    # A row at the very cutoff, to within rounding, is on the side whose answer it got.
+    values = np.where(np.abs(values) < ROUNDING * np.ptp(shifts), 0.0, values)
     is_below = (values[at] == 0) & (np.sign(jumps[at]) != direction)
     bins, width = np.searchsorted(shifts, values[at], "right") - 1 - is_below, len(shifts) - 1
     inside = (bins >= 0) & (bins < width)

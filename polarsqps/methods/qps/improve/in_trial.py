@@ -40,8 +40,8 @@ class TrialOptions:
             return None
 
         def contrasts(rows: Rows, _: Flags) -> Floats:
-            scores = model.scores(rows)
-            centred = scores - scores.mean(axis=1, keepdims=True)
+            gains = _gains(learning, model, rows)
+            centred = gains - gains.mean(axis=1, keepdims=True)
             return np.asarray(centred[:, 1:] if arms == 2 else centred)
 
         features, targets, weights = learning.sample(lambda rows: rows.in_trial, contrasts)
@@ -59,15 +59,23 @@ class TrialOptions:
         return cls(segments, menus, is_complete=not sums[-1].any())
 
 
+def _possible(rows: Rows, old: Floats) -> Flags:
+    """Mark the arms that each row could have got. If that was not logged, all are taken to be."""
+    return np.ones_like(old, bool) if rows.decisions.old is None else old > 0
+
+
+def _gains(learning: Learning, model: OutcomeModel, rows: Rows) -> Floats:
+    """(the trial's rows, arms): each arm's score less the old algorithm's, if it was possible."""
+    old, net = learning.old(rows)[rows.in_trial], model.scores(rows) - learning.costs
+    return np.asarray((net - (old * net).sum(axis=1, keepdims=True)) * _possible(rows, old))
+
+
 def _sums(
     learning: Learning, model: OutcomeModel, segments: Segments[int], count: int, rows: Rows
 ) -> Floats:
     """(5, segments, arms): what it would do to give an arm to each row that could have got it."""
     old, at, numbers = learning.old(rows), rows.in_trial, segments.numbers(rows.part.columns)
-    possible = np.ones_like(old, bool) if rows.decisions.old is None else old > 0
-    net = model.scores(rows) - learning.costs
-    gains = (net - (old[at] * net).sum(axis=1, keepdims=True)) * possible[at]
-    gains *= rows.weights[at, None]
+    possible, gains = _possible(rows, old), _gains(learning, model, rows) * rows.weights[at, None]
     tried = np.eye(old.shape[1])[rows.decisions.arm[at]]
     shares = (learning.counted - old @ learning.counted[:, None]) * possible
     shares *= learning.weights(rows.part)[:, None]

@@ -117,9 +117,10 @@ class Options:
         for where, chances in lotteries.described():
             parts = [
                 names[arm] + ("" if chances[arm] == 1 else f" with probability {chances[arm]:g}")
-                for arm in np.flatnonzero(chances)[::-1]
+                for arm in np.argsort(chances)[::-1]
+                if chances[arm] and not (self._is_yes_or_no and arm == 0 and chances[1])
             ]
-            action = parts[0] if self._is_yes_or_no else ", or ".join(parts)
+            action = ", or ".join(parts)
             yield where, action + ("" if self.trial.is_complete else ", where that was tried")
 
 

@@ -23,6 +23,8 @@ from polarsqps.models.unwrap import arm_probabilities
 
 # The chance of each arm in a segment.
 Lottery = tuple[float, ...]
+# A logged probability that is nearer than this to 0 or 1 makes no trial.
+NO_CHANCE = 1e-6
 
 
 def self_contained(model: Any, inputs: tuple[str, ...] | None, schema: pl.Schema) -> Any:
@@ -54,7 +56,9 @@ def arms_tree(lotteries: Segments[Lottery], arms: Sequence[Any], column: str) ->
     if all(max(chances) == 1 for _, chances in lotteries.described()):
         tree = lotteries.expr(lambda chances: pl.lit(arms[chances.index(1)]))
         return Arms(_reading(column, tree), labels=arms)
-    return Arms({arm: _reading(column, _chance(lotteries, k)) for k, arm in enumerate(arms)})
+    first, *others = (_chance(lotteries, k) for k in range(len(arms)))
+    chances = [_reading(column, first) if lotteries.split is None else first, *others]
+    return Arms(dict(zip(arms, chances, strict=True)))
 
 
 def _chance(lotteries: Segments[Lottery], arm: int) -> pl.Expr:
@@ -78,6 +82,9 @@ def with_tree(old: Any, elsewhere: Any, lotteries: Segments[Lottery], schema: pl
         tree, chance = lotteries.sql(lambda chances: repr(chances[1])), f"({old.text}\n)::DOUBLE"
         test, rest = f"{chance} > 0 AND {chance} < 1", f"({elsewhere.text}\n)::DOUBLE"
         return SQL(f"CASE WHEN {test} THEN {tree} ELSE {rest} END")
+    if isinstance(old, pl.Expr) and old.meta.is_column():  # which draws may move past 0 and 1
+        in_trial = (old > NO_CHANCE) & (old < 1 - NO_CHANCE)
+        return pl.when(in_trial).then(_chance(lotteries, 1)).otherwise((old > 0.5).cast(pl.Float64))
     if not isinstance(old, pl.Expr | Policy):
         source = as_prediction_source(old, None, schema, is_algorithm=True)
         if getattr(source, "output", None) == "decision":  # a classifier never randomises

@@ -20,6 +20,7 @@ from polarsqps._utils.errors import (
     without_warnings,
 )
 from polarsqps.formula.parse import Specification, parse
+from polarsqps.formula.qps_term import QPSTerm
 from polarsqps.methods.qps.contrast_table import ContrastTable
 from polarsqps.methods.qps.counterfactual.run import value
 from polarsqps.methods.qps.estimators.recentred.estimator import Recentred
@@ -73,7 +74,7 @@ def run_improve(
         costs = log.costs(cost)
         counted = _counted_arms(log, costs, is_needed=budget is not None)
         learning = Learning(log, features, costs, counted)
-        options, notes = _learn(learning, depth)
+        options, notes = _learn(learning, spec.qps, depth)
         proposal = _within_budget(table, options, np.inf if budget is None else budget)
         _, everyone, recommended = learning.totals
         rows = learning.passes.total(lambda some: np.count_nonzero(some.weights))
@@ -128,8 +129,8 @@ def _counted_arms(log: Log, costs: Floats, *, is_needed: bool) -> Floats:
     return np.zeros(len(costs))
 
 
-def _learn(learning: Learning, depth: int) -> tuple[Options, Sequence[str]]:
-    table, qps = learning.log.rows, learning.log.rows.spec.qps
+def _learn(learning: Learning, qps: QPSTerm, depth: int) -> tuple[Options, Sequence[str]]:
+    table = learning.log.rows
     if not learning.totals[0]:
         raise EstimationError(
             "The half to learn from has no row with every value. improve needs more rows, or more "
