@@ -24,6 +24,7 @@ SHARED_MODULES = {"recentred_designs", "replicate", "stress", "timing", "workloa
 SIMULATIONS = [
     ("algorithms_coverage 1", 10, 1),
     ("bootstrap_coverage 2", 6, 4),
+    ("counterfactual_coverage --samples 1 --shrink 10", 15, 1),
     ("date_coverage 2", 4, 2),
     ("improve_value 1", 9, 1),
     ("interval_coverage 2", 6, 1),

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
-from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -12,10 +11,7 @@ import polars as pl
 from polarsqps._utils.arrays import Floats, Indices
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.inputs.input_stats import InputStats
-from polarsqps.simulation.inputs.options import SimulationOptions
 from polarsqps.sources.table import READ_ROWS, Batches, Table
-
-R = TypeVar("R")
 
 
 class DerivedTable(Table):
@@ -38,21 +34,8 @@ class DerivedTable(Table):
         self.schema = pl.Schema({**table.schema, **dict.fromkeys(names, pl.Float64())})
         self.in_memory = table.in_memory
 
-    def match(self, model: Any, options: SimulationOptions, *, any_answer: bool = False) -> Plan:
-        """Let the source match the model, which may change the types in which it reads columns."""
-        plan = self._table.match(model, options, any_answer=any_answer)
-        self.schema = pl.Schema({**self.schema, **self._table.schema})
-        return plan
-
     def input_stats(self, plan: Plan) -> InputStats:
         return self._table.input_stats(plan)
-
-    def map_batches(
-        self, columns: Sequence[str], work: Callable[[pl.DataFrame, Indices], R]
-    ) -> Iterator[R]:
-        if set(columns).isdisjoint(self._names):
-            return self._table.map_batches(columns, work)
-        return super().map_batches(columns, work)
 
     def batches(self, columns: Sequence[str], limit: int | None = None) -> Batches:
         stored = [name for name in columns if name not in self._names]

@@ -14,7 +14,9 @@ def normal_inference(estimates: Floats, variances: Floats, level: float) -> pl.D
     return t_inference(estimates, variances, level, df=None)
 
 
-def t_inference(estimates: Floats, variances: Floats, level: float, df: int | None) -> pl.DataFrame:
+def t_inference(
+    estimates: Floats, variances: Floats, level: float, df: float | None
+) -> pl.DataFrame:
     """The numeric columns of `tidy()`, with Student's t as the reference unless `df` is None."""
     with np.errstate(all="ignore"):
         errors = np.sqrt(variances)

@@ -21,6 +21,7 @@ from polarsqps.stats.covariance.wald import wald_test
 # a varying one, a greater share of which the data say nothing does.
 MOST_EXTRAPOLATED, MOST_UNSUPPORTED = 0.5, 0.01
 LEAST_P_VALUE = 0.01
+FEW_DECIDING_ROWS = 10
 
 
 def support_warnings(varying: Valuation, log: Log) -> list[str]:
@@ -47,6 +48,16 @@ def _unsupported_by_arm(proposed: Proposed) -> Floats:
         logged = np.eye(proposed.new.shape[1])[rows.decisions.arm]
         old = np.where(rows.in_trial[:, None], 1.0, logged)
     return np.asarray(rows.weights @ (proposed.new * (old == 0)))
+
+
+def few_events_warnings(varying: Valuation, outcome: str) -> list[str]:
+    """Warn if a few rows make up most of the gain's variance."""
+    if (rows := varying.deciding_rows[1]) >= FEW_DECIDING_ROWS:
+        return []
+    return [
+        f"The standard error of the gain in {outcome!r} rests on about {rows:.0f} of the rows, as "
+        "happens with a rare outcome or outliers. The interval may be too short. Use more data."
+    ]
 
 
 def input_warnings(new: ChanceColumns, rows: LoggedRows) -> list[str]:
@@ -93,7 +104,7 @@ def _p_value_of_difference(
     passes = varying.passes.then(lambda proposed: [supported(proposed)])
     first, second = replace(constant, passes=passes), replace(varying, passes=passes)
     gains = np.array([first.means.gain, second.means.gain])
-    if np.isnan(gains).any() or np.isclose(*gains, rtol=1e-6, atol=0):
+    if np.isnan(gains).any() or np.isclose(gains[0], gains[1], rtol=1e-6, atol=0):
         return np.nan  # with no term for the effect to vary with, they differ only by rounding
 
     def influence(part: ScoredRows) -> Floats:

@@ -29,7 +29,7 @@ from polarsqps.methods.qps.valuation.policies import ChanceColumns
 from polarsqps.methods.qps.valuation.trial import OutcomeModel
 from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
-from polarsqps.stats.covariance.inference import normal_inference
+from polarsqps.stats.covariance.inference import normal_inference, t_inference
 
 # At a cutoff, the effect is a polynomial of this degree in the margin.
 DEGREE = 2
@@ -120,6 +120,7 @@ class Evaluation:
 
     def _at(self, sample: Sample | None) -> tuple[pl.DataFrame, pl.DataFrame]:
         rows, is_constant = self.log.rows, self._is_constant(sample)
+        outcome = rows.spec.vocabulary.label(self.term)
         boundary, effective_rows = self._boundary(sample), None
         varying = Valuation(VaryingEffect(self._trial, boundary, self.costs), self._passes)
         if is_constant:
@@ -132,12 +133,13 @@ class Evaluation:
             self._require_experiment(sample, boundary)
             rows.warnings.extend(boundary.warnings)
             rows.warnings.extend(assumptions.support_warnings(varying, self.log))
+            rows.warnings.extend(assumptions.few_events_warnings(varying, outcome))
             if self._trial is not None:
                 chosen = rows.spec.qps.name if rows.spec.qps.is_chosen else None
                 effective_rows, warnings = importance(self._passes, chosen)
                 rows.warnings.extend([*warnings, *assumptions.input_warnings(self.new, rows)])
         labels = pl.select(
-            outcome=pl.lit(rows.spec.vocabulary.label(self.term)),
+            outcome=pl.lit(outcome),
             delta=pl.lit(sample and sample.delta, pl.Float64),
         )
         terms, facts = self._terms(valuation), self._facts(valuation, effective_rows)
@@ -156,14 +158,21 @@ class Evaluation:
 
     def _terms(self, valuation: Valuation) -> pl.DataFrame:
         rows, means = self.log.rows, valuation.means
-        (covariance,), _ = rows.covariances(
+        (covariance,), clusters = rows.covariances(
             lambda part: valuation.influence(self._proposed(part)), 1, 2
         )
         is_known = means.rows and (means.supported or not means.changed)
         gain = means.gain if is_known else np.nan
         estimates = np.array([means.current + gain, gain])
         variances = np.where(np.isnan(estimates), np.nan, np.diag(covariance))
-        terms = normal_inference(estimates, variances, rows.settings.level)
+        if isinstance(valuation.method, ConstantEffect):
+            terms = normal_inference(estimates, variances, rows.settings.level)
+        else:  # Satterthwaite's (1946) degrees of freedom allow for a variance that few rows decide
+            most = max(min(clusters, default=np.inf) - 1, 1)
+            terms = pl.concat(
+                t_inference(estimates[[k]], variances[[k]], rows.settings.level, min(2 * one, most))
+                for k, one in enumerate(valuation.deciding_rows)
+            )
         return terms.select(pl.Series("term", ["value", "gain"]), pl.all())
 
     def _facts(self, valuation: Valuation, effective_rows: float | None) -> pl.DataFrame:

@@ -173,3 +173,13 @@ class Valuation:
         gain = np.nan_to_num(shares * (found.gain - means.gain))
         gain += means.loadings @ self.method.influence(proposed.rows)
         return np.array([gain + shares * (found.current - means.current), gain])
+
+    @cached_property
+    def deciding_rows(self) -> Floats:
+        """For the value and the gain, how many equal rows would make its variance as uncertain."""
+        squares, fourths = self.passes.total(self._powers)
+        return np.divide(squares**2, fourths, out=np.full(2, np.inf), where=fourths > 0)
+
+    def _powers(self, proposed: Proposed) -> Floats:
+        squares = np.square(self.influence(proposed))
+        return np.array([squares.sum(axis=1), np.square(squares).sum(axis=1)])
