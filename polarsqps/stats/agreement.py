@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import bdtr
 
 from polarsqps._utils.arrays import Floats
 from polarsqps.stats.covariance.wald import wald_test
@@ -19,6 +22,17 @@ LEAST_P_VALUE = 0.001
 MOST_ERRORS = 3.1
 # With a slope on the model's answers below this, a column may be just another control.
 TELLING_SLOPE = 0.5
+# A smaller probability is raised to this, so that its inverse can be squared.
+LEAST_CHANCE = 1e-100
+# Logged probabilities may be rounded or simulated, so a mean of their inverses may be this far off.
+ROUNDING = 0.02
+# How far a QPS may lie from its recommendations on average, in log odds: as a rule, and at most.
+USUAL_SHIFT, GREATEST_SHIFT = 0.1, 0.75
+# A count of arms with a greater standard error would be near some whole number by chance.
+MOST_COUNT_ERROR = 0.1
+# The share of the rows that must have one answer, for it to be a plateau. One plateau speaks for
+# itself if its count of ones has this variance.
+LEAST_PLATEAU, TELLING_VARIANCE = 0.01, 20.0
 
 
 @dataclass
@@ -28,6 +42,8 @@ class LevelSums:
     certain: Floats = field(default_factory=lambda: np.zeros(2))  # rows with the answer 0, and 1
     # For the other rows, in bins of the answer p: their number, Σ p and Σ p (1 - p).
     bins: Floats = field(default_factory=lambda: np.zeros((3, BINS)))
+    inverses: Floats = field(default_factory=lambda: np.zeros(2))  # their Σ 1/p and Σ 1/p²
+    ends: Counter[float] = field(default_factory=Counter)  # their rows at the least and greatest p
 
     def add(self, answers: Floats) -> None:
         self.certain += np.count_nonzero(answers == 0), np.count_nonzero(answers == 1)
@@ -36,13 +52,29 @@ class LevelSums:
             self.bins += [
                 np.bincount(bins, w, BINS) for w in (None, chances, chances * (1 - chances))
             ]
+            inverses = 1 / chances.clip(min=LEAST_CHANCE)
+            self.inverses += inverses.sum(), inverses @ inverses
+            rounded = chances.round(12)
+            extremes = {rounded.min(), rounded.max()}
+            self._add_ends({end: int(np.count_nonzero(rounded == end)) for end in extremes})
+
+    def _add_ends(self, rows: Mapping[float, int]) -> None:
+        self.ends.update(rows)
+        kept = [min(self.ends), max(self.ends)] if self.ends else []
+        self.ends = Counter({end: self.ends[end] for end in kept})
+
+    def rows_at(self, answer: float) -> int:
+        """Count the rows whose answer is this one, which must be 0, 1 or one of the `ends`."""
+        return int(self.certain[int(answer)]) if answer in (0, 1) else self.ends[answer]
 
     def merge(self, other: LevelSums) -> None:
         self.certain += other.certain
         self.bins += other.bins
+        self.inverses += other.inverses
+        self._add_ends(other.ends)
 
     def mirrored(self) -> LevelSums:
-        """The sums that 1 - p would have."""
+        """The sums that 1 - p would have, but for its inverses and ends."""
         rows, total, variance = self.bins[:, ::-1]
         return LevelSums(self.certain[::-1], np.array([rows, rows - total, variance]))
 
@@ -105,6 +137,66 @@ class Agreement:
         widest = np.abs(np.linspace(-1, 1, 2 * BINS + 1)[1::2]) + 1 / BINS  # |2p - 1| in each bin
         errors = np.sqrt([variances.sum(), variances @ widest**2])
         return bool((np.abs([excess, tilt]) <= MOST_ERRORS * errors).all())
+
+    @property
+    def is_miscalibrated(self) -> bool:
+        p_value = self.calibration_p_value
+        return p_value is not None and p_value < LEAST_P_VALUE
+
+    def arms_counted(self, level: LevelSums) -> tuple[float, float]:
+        """Estimate how many arms one value of z stands for, with a standard error.
+
+        If p is the probability of whichever arm was chosen, each arm's rows add 1 to the mean of
+        1/p (Horvitz and Thompson, 1952).
+        """
+        rows = max(self.randomised, 1)
+        mean, square = level.inverses / rows
+        return mean, math.sqrt(max(square - mean**2, 0) / rows)
+
+    def counts_arms(self, level: LevelSums, arms: int) -> bool:
+        """Say whether the rows with one value of z could be those of so many arms."""
+        count, error = self.arms_counted(level)
+        return abs(count - arms) <= MOST_ERRORS * error + ROUNDING * arms
+
+    @property
+    def is_one_of_two_chosen(self) -> bool:
+        """Whether the answers fit z only as the probability of whichever value it took."""
+        return self.is_miscalibrated and Agreement(self.yes, self.no.mirrored()).fits_on_average
+
+    @property
+    def is_of_chosen_arm(self) -> bool:
+        """Whether the answers look like the probability of whichever arm was chosen.
+
+        Such a probability counts one arm where z is 1, and a whole number of arms elsewhere. A true
+        probability may do so by chance, but it is calibrated. A QPS is not, but it has a calibrated
+        plateau away from its boundary or, if the model is smooth, stays near z on average.
+        """
+        if self.is_one_of_two_chosen:
+            return True
+        others, error = self.arms_counted(self.no)
+        slope, slope_error = self.slope
+        is_off = self.is_miscalibrated or abs(slope - 1) > MOST_ERRORS * slope_error
+        if not is_off or others + MOST_ERRORS * error < 1 or self._has_true_plateaus:
+            return False
+        _, expected, variance = (self.yes.bins + self.no.bins).sum(axis=1)
+        excess = abs(self.yes.bins[0].sum() - expected)
+        shift = excess / variance if excess > MOST_ERRORS * math.sqrt(variance) else 0.0
+        if self.counts_arms(self.yes, 1) and self.counts_arms(self.no, max(round(others), 1)):
+            return bool(error < MOST_COUNT_ERROR or shift > USUAL_SHIFT)
+        return bool(shift > GREATEST_SHIFT and slope > 0)
+
+    @property
+    def _has_true_plateaus(self) -> bool:
+        """Whether many rows share the least or the greatest answer, and z fits it in those rows."""
+        answers, fits = self.yes.ends.keys() | self.no.ends.keys(), []
+        for answer in {0, 1, min(answers, default=0), max(answers, default=1)}:
+            ones = self.yes.rows_at(answer)
+            if (rows := ones + self.no.rows_at(answer)) >= LEAST_PLATEAU * self.moments[0]:
+                tail = min(bdtr(ones, rows, answer), bdtr(rows - ones, rows, 1 - answer))
+                fits.append(tail > LEAST_P_VALUE / 10)
+                if fits[-1] and not 0 < rows * answer * (1 - answer) < TELLING_VARIANCE:
+                    return True
+        return bool(fits) and all(fits)
 
     @property
     def moments(self) -> Floats:

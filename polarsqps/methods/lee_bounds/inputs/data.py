@@ -16,6 +16,7 @@ from polarsqps._utils.errors import DataError
 from polarsqps.formula.roles import ParsedFormula, parse_roles
 from polarsqps.formula.terms import Coding, Terms
 from polarsqps.methods.lee_bounds.inputs.algorithm_scores import AlgorithmScores
+from polarsqps.methods.lee_bounds.inputs.chosen_arm import chosen_arm_warnings
 from polarsqps.sources.table import Table
 from polarsqps.sources.whole_columns import complete, numbers, read_columns
 from polarsqps.stats.sampling import cluster_numbers, read_weights, require_two_clusters
@@ -118,6 +119,7 @@ def read_inputs(
         raise DataError(
             f"The treatment {dose.name!r} is constant{where}. It needs two values or more."
         )
+    replay_warnings += chosen_arm_warnings(dose, (rows[name] for name in adjusted.columns))
     return LeeInputs(
         outcome=outcome,
         y=np.nan_to_num(y),

@@ -16,7 +16,6 @@ from polarsqps._utils.errors import FormulaError
 from polarsqps.methods.qps.recommendation import Candidate, Level, Recommendation, holds
 from polarsqps.sources.scorers import GIVEN, OWN_ANSWER, ScoreSets
 from polarsqps.stats.agreement import (
-    LEAST_P_VALUE,
     MOST_ERRORS,
     MOST_MISMATCH,
     Agreement,
@@ -142,15 +141,22 @@ def _squared_error(reading: tuple[Recommendation, Agreement]) -> float:
 def _score_warnings(scores: str, z: Recommendation, found: Agreement) -> list[str]:
     """A QPS need not be calibrated, so only what no QPS or probability would give is reported."""
     event = f"{z.name!r} is {z.written(True)}"
-    p_value = found.calibration_p_value
-    miscalibrated = p_value is not None and p_value < LEAST_P_VALUE
-    if miscalibrated and Agreement(found.yes, found.no.mirrored()).fits_on_average:
+    remedy = (
+        "Give that one arm's probability for every row, or value a policy with "
+        f'counterfactual("y ~ arm | chosen({scores})", ...).'
+    )
+    if found.is_of_chosen_arm:
+        if found.is_one_of_two_chosen:
+            remedy += f" With two arms, use one minus {scores!r} in the other rows."
         return [
             f"{scores!r} looks like the probability of whichever arm was chosen, as a bandit logs "
-            f"it. The score must be the probability that {event}, so the estimate is wrong. Use "
-            f"one minus {scores!r} in the other rows."
+            f"it. The score must be the probability that {event}, so the estimate is wrong. "
+            f"{remedy}"
         ]
-    advice = f"The score must be the probability that {event}. Check how both columns were made."
+    advice = (
+        f"The score must be the probability that {event}. Check how both columns were made. Is it "
+        f"the probability of the arm that each row got? {remedy}"
+    )
     if found.mismatches > MOST_MISMATCH * found.certain:
         return [
             f"{z.name!r} contradicts {scores!r} on {found.mismatches:,} of the {found.certain:,} "
