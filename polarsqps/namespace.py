@@ -57,6 +57,7 @@ class Estimators(ABC):
         compare: bool = False,
         estimator: Estimator = None,
         small_sample: bool = False,
+        by: str | None = None,
     ) -> IVResult | IVResults | ArmsResult:
         """Estimate the effect of a treatment that an algorithm recommends.
 
@@ -100,10 +101,13 @@ class Estimators(ABC):
                 "narita_yata" makes it an error to give none. By default, the formula decides.
             small_sample: Whether to correct the standard errors for the numbers of coefficients
                 and clusters, and use t and F distributions, as pyfixest does. The default is False.
+            by: A column whose groups each get their own effect, slopes, controls and window. The
+                table is still scored once. A numeric column with more than 12 values is cut at its
+                quartiles. By default, all the rows share one fit.
 
         Returns:
-            A `pq.IVResult` for one fit. Several outcomes, a list of deltas or `compare=True` give a
-            `pq.IVResults`, which is a sequence of fits. A model wrapped in `pq.Arms` gives a
+            A `pq.IVResult` for one fit. Several outcomes, a list of deltas, `by` or `compare=True`
+            give a `pq.IVResults`, which is a sequence of fits. A model wrapped in `pq.Arms` gives a
             `pq.ArmsResult`, which compares pairs of arms.
 
         Example:
@@ -121,6 +125,13 @@ class Estimators(ABC):
             >>> fits = df.qps.iv("y ~ [d ~ z] | qps(rule, delta=[0.1, 0.2])")
             >>> fits.tidy().filter(term="d")["estimate"].round(1).to_list()
             [2.1, 2.0]
+
+            With `by`, each group has a fit of its own.
+
+            >>> df = df.with_columns(urgent=pl.col("need") > 60)
+            >>> fits = df.qps.iv("y ~ [d ~ z] | qps(rule)", by="urgent")
+            >>> fits.tidy().filter(term="d").select("group", pl.col("estimate").round()).rows()
+            [(False, 2.0), (True, 2.0)]
 
         References:
             Narita and Yata (2021), section 4. The recentred estimator builds on Borusyak and Hull
@@ -140,7 +151,8 @@ class Estimators(ABC):
         )
         scope = names_in_scope(context, sys._getframe(1))
         compare = checks.flag(compare, "compare")
-        return run_iv(self._table(), formula, settings, scope=scope, compare=compare)
+        by = None if by is None else checks.one_name(by, "by")
+        return run_iv(self._table(), formula, settings, scope=scope, compare=compare, by=by)
 
 
 class QPSNamespace(Estimators, Generic[Frame]):

@@ -26,6 +26,7 @@ SIMULATIONS = [
     ("bootstrap_coverage 2", 6, 4),
     ("counterfactual_coverage --samples 1 --shrink 10", 15, 1),
     ("date_coverage 2", 4, 2),
+    ("groups_coverage 2", 8, 1),
     ("improve_value 1", 9, 1),
     ("interval_coverage 2", 6, 1),
     ("lee_coverage 2", 7, 2),

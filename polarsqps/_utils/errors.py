@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -186,3 +186,14 @@ def warn(message: str, category: type[QPSWarning] = QPSWarning) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of_some(
+    messages: Iterable[str], category: type[QPSWarning], where: str, most: int = 5
+) -> None:
+    """Give the first few warnings, and count the others. `where` says where all can be read."""
+    shown = list(messages)
+    if len(shown) > most:
+        shown[most:] = [f"There are {len(shown) - most:,} more like these. See {where}."]
+    for message in shown:
+        warn(message, category)

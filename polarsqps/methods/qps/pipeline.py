@@ -12,6 +12,7 @@ from polarsqps.formula.design import Designer
 from polarsqps.formula.parse import Specification
 from polarsqps.methods.qps.checks.attrition import attrition_warnings
 from polarsqps.methods.qps.checks.clusters import error_notes
+from polarsqps.methods.qps.checks.interactions import modifiers, shared_slope_warnings
 from polarsqps.methods.qps.checks.strength import weak_instrument_warnings
 from polarsqps.methods.qps.fit.plot_rows import plot_rows
 from polarsqps.methods.qps.fit.prepare import treatment_terms
@@ -43,10 +44,12 @@ def fit_outcomes(estimator: Estimator, samples: Sequence[Sample]) -> list[list[F
     """Return, for each outcome, its fit in each sample."""
     spec, schema = samples[0].scored.spec, samples[0].scored.schema
     designers = [Designer(spec, outcome, schema) for outcome in spec.outcomes]
-    return [[_fit(estimator, sample, designer) for sample in samples] for designer in designers]
+    return [
+        [fit_sample(estimator, sample, designer) for sample in samples] for designer in designers
+    ]
 
 
-def _fit(estimator: Estimator, sample: Sample, designer: Designer) -> FitRecord:
+def fit_sample(estimator: Estimator, sample: Sample, designer: Designer) -> FitRecord:
     """Fit one outcome. If the rows cannot identify it, the record says why and has no estimate."""
     z = sample.scored.replay.recommendation
     study = FormulaStudy(designer, sample.settings, z, sample.near)
@@ -54,7 +57,7 @@ def _fit(estimator: Estimator, sample: Sample, designer: Designer) -> FitRecord:
         found = _estimate(sample, study)
         record = _record(sample, found)
     except EstimationError as error:
-        return _record_of_problem(sample, designer, str(error))
+        return record_of_problem(sample, designer, str(error))
     return replace(record, diagnostics=_diagnostics(estimator, sample, designer, found, record))
 
 
@@ -90,7 +93,8 @@ def _record(sample: Sample, found: Estimate) -> FitRecord:
     )
 
 
-def _record_of_problem(sample: Sample, designer: Designer, problem: str) -> FitRecord:
+def record_of_problem(sample: Sample, designer: Designer, problem: str) -> FitRecord:
+    """Record a fit that has no estimate."""
     spec, (simulation, recentring) = designer.spec, sample.without_estimate()
     design, treatments = sample.names_only(designer)
     terms = design.endogenous.names or design.exogenous.names
@@ -111,6 +115,13 @@ def _record_of_problem(sample: Sample, designer: Designer, problem: str) -> FitR
     )
 
 
+def _has_slopes(record: FitRecord) -> bool:
+    """Say whether a fit relies on slopes. A trial does not, if it is recentred or has one QPS."""
+    if record.recentring is None:  # a constant QPS displaces the intercept, or is dropped
+        return {"Intercept", record.qps_name}.isdisjoint(record.dropped)
+    return record.recentring.ladder is not None
+
+
 def _diagnostics(
     estimator: Estimator, sample: Sample, designer: Designer, found: Estimate, record: FitRecord
 ) -> Diagnostics:
@@ -121,6 +132,10 @@ def _diagnostics(
     if sample.comparison is None:  # a comparison is neither replayed nor checked for attrition
         warnings = [*replay.warnings(), *estimator.warnings, *sample.warnings, *warnings]
         warnings += attrition_warnings(designer, fit, sample.near, z) if z else []
+        own = replace(own, modifiers=modifiers(designer.spec, z.name) if z else ())
+        warnings += (
+            shared_slope_warnings(designer.spec, own.modifiers) if _has_slopes(record) else []
+        )
     if z is None:
         return replace(own, warnings=tuple(warnings))
     simulator = None if sample.comparison else estimator.simulator

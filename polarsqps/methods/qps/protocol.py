@@ -48,6 +48,7 @@ class ScoredTable:
     kept: KeptRows
     replay: Findings
     reports_first_stage: bool  # false where the recommendation only instruments itself
+    group: int | None = None  # which of `settings.groups` the rows are
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 from polarsqps._utils import checks
 from polarsqps._utils.errors import ArgumentError
+from polarsqps.methods.qps.groups import Groups
 from polarsqps.stats.covariance.sandwich import COVARIANCES
 
 
@@ -21,6 +22,7 @@ class Settings:
     engine: str = "auto"
     estimator: str | None = None  # None leaves it to whether a delta is given
     small_sample: bool = False
+    groups: Groups | None = None  # those of the column that `by` names, once it has been read
     prefers_margins: bool = False  # even where only one input moves
 
     @property

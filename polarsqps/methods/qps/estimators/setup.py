@@ -15,7 +15,9 @@ from polarsqps.methods.qps.estimators.balls.ladder import LadderScorer, starting
 from polarsqps.methods.qps.estimators.cutoffs.search import CutoffScorer
 from polarsqps.methods.qps.estimators.margins.scorer import MarginScorer
 from polarsqps.methods.qps.estimators.recentred.boundary import AnswerScorer, Setup
+from polarsqps.methods.qps.groups import Groups
 from polarsqps.methods.qps.inputs.controls import MOST_LEVELS, InputControls, NumericInput
+from polarsqps.methods.qps.inputs.group_inputs import controls_by_group
 from polarsqps.methods.qps.inputs.marginals import Marginal
 from polarsqps.methods.qps.inputs.probes import (
     MOST_PAIRED,
@@ -46,7 +48,7 @@ def set_up(table: Table, spec: Specification, plan: Plan, settings: Settings) ->
     """Choose between margins, cutoffs along one input, and balls. No outcome is read."""
     stats, options = table.input_stats(plan), plan.options
     checks.require_rows(stats.rows)
-    sample = random_sample(table, plan, stats.rows, settings.cluster)
+    sample = random_sample(table, plan, stats.rows, settings.cluster, settings.groups)
     inputs = _Inputs.of(plan, stats, sample.inputs)
     if settings.estimator == "margins":
         try:
@@ -60,14 +62,16 @@ def set_up(table: Table, spec: Specification, plan: Plan, settings: Settings) ->
     asked = [name for name, is_given in given.items() if is_given]
     if settings.estimator or asked:
         reason = "it was asked for" if settings.estimator else f"{asked[0]} was given"
-        return _by_answers(table, plan, stats, sample, inputs, reason, adapts=False)
+        return _by_answers(
+            table, plan, stats, sample, inputs, reason, settings.groups, adapts=False
+        )
     reason = f"{'only one' if inputs.free else 'no'} input moves"
     if len(inputs.free) > (0 if settings.prefers_margins else 1):
         try:
             return _by_margins(plan, stats, sample, inputs, spec, settings)
         except NoMargins as why:
             reason = str(why)
-    return _by_answers(table, plan, stats, sample, inputs, reason, adapts=True)
+    return _by_answers(table, plan, stats, sample, inputs, reason, settings.groups, adapts=True)
 
 
 @dataclass(frozen=True)
@@ -117,7 +121,7 @@ def _by_margins(
     free, options = inputs.free, plan.options
     atoms = {name: marginal.atoms for name, marginal in free.items() if marginal.atoms}
     with_atoms = replace(plan, options=replace(options, atoms={**options.atoms, **atoms}))
-    scorer = MarginScorer(with_atoms, stats, sample, free)
+    scorer = MarginScorer(with_atoms, stats, sample, free, by_group=settings.groups is not None)
     scorer.require_free_slopes(_interacted(spec))
     tied = scorer.survey.tied
     # A second way of clustering would take the bootstrap away, so it must be asked for.
@@ -126,9 +130,13 @@ def _by_margins(
     if options.scale:
         warn("scale has no effect here, since each margin has a scale of its own. Drop it.")
     fixed = {**held_inputs(stats.columns, options, plan.model.categorical), **inputs.held}
+    controls, by_group = _controls(sample.inputs, plan, inputs.marginals, {}), []
+    if settings.groups is not None:
+        by_group = controls_by_group(controls, free, sample, settings.groups)
     return Setup(
         scorer=scorer,
-        controls=_controls(sample.inputs, plan, inputs.marginals, {}),
+        controls=controls,
+        group_controls=by_group,
         fixed={name: why for name, why in fixed.items() if name not in free},
         warnings=tuple(scorer.survey.warnings),
         reason="it was asked for" if settings.estimator else "each cutoff has a fine enough margin",
@@ -150,6 +158,7 @@ def _by_answers(
     rows: RowSample,
     inputs: _Inputs,
     reason: str,
+    groups: Groups | None,
     *,
     adapts: bool,
 ) -> Setup:
@@ -173,8 +182,13 @@ def _by_answers(
     if len(free) > 1 and is_dose:
         jump = typical_jump(simulator, sample)
     drawn = len(free) > 1 and (jump > 0 if is_dose else _has_boundary(simulator, sample))
-    maps = exact_maps(table, free) if drawn and sample.height < stats.rows else {}
-    controls = _controls(sample, plan, inputs.marginals, maps)
+    needs_counts = drawn and sample.height < stats.rows
+    maps = exact_maps(table, [free])[0] if needs_counts else {}
+    controls, by_group = _controls(sample, plan, inputs.marginals, maps), []
+    if groups is not None and options.deltas:  # a given radius means the same in every group
+        by_group = [controls] * len(groups)
+    elif groups is not None:
+        by_group = controls_by_group(controls, free, rows, groups, table if needs_counts else None)
     scorer = AnswerScorer(plan, stats, simulator)
     if drawn:
         _require_radii(plan)
@@ -188,11 +202,20 @@ def _by_answers(
             sloped_jump=jump if is_dose and has_slopes(simulator, sample) else None,
             sharing=sharing,
             adapts=adapts,
+            groups=groups,
+            group_controls=by_group,
         )
     elif len(free) == 1:
         (marginal,) = free.values()
         along = CutoffScorer(
-            plan, stats, simulator, sample=sample, marginal=marginal, sharing=sharing, adapts=adapts
+            plan,
+            stats,
+            simulator,
+            sample=sample,
+            marginal=marginal,
+            sharing=sharing,
+            adapts=adapts,
+            by_group=groups is not None,
         )
         scorer = scorer if along.facts is None else along
     if is_dose and not scorer.nearness_sets:
@@ -200,7 +223,7 @@ def _by_answers(
     if options.scale and not (isinstance(scorer, CutoffScorer) and options.deltas):
         warn("scale has no effect here, since the recentred estimator works on ranks. Drop it.")
     warnings = tuple(_coarse_warning(name, name in held) for name in coarse)
-    return Setup(scorer, controls, fixed, warnings, reason)
+    return Setup(scorer, controls, fixed, warnings, reason, group_controls=by_group)
 
 
 def _dates_to_move(

@@ -10,10 +10,12 @@ from typing import Any
 
 import polars as pl
 
+from polarsqps._utils.arrays import Floats
 from polarsqps.methods.qps.fit.linearmodels_fit import by_linearmodels, has_covariance
 from polarsqps.methods.qps.fit.plot_rows import PlotRows
 from polarsqps.methods.qps.fit.population import POPULATION_SCHEMA
 from polarsqps.methods.qps.fit.revisit import Revisit
+from polarsqps.methods.qps.groups import Groups
 from polarsqps.methods.qps.recommendation import Recommendation
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.simulation.simulator import Simulator
@@ -100,9 +102,28 @@ class Diagnostics:
     n_not_recommended: int | None = None
     enough_draws: bool | None = None
     population: pl.DataFrame = field(default_factory=POPULATION_SCHEMA.to_frame)
+    modifiers: tuple[str, ...] = ()  # the columns with which the formula lets the effect vary
     warnings: tuple[str, ...] = ()
     used_rows: PlotRows | None = None  # the columns "outcome", "qps" and perhaps "treatment"
     input_rows: PlotRows | None = None  # the model's numeric inputs
+
+
+@dataclass(frozen=True)
+class Group:
+    """The group whose rows a fit used."""
+
+    groups: Groups
+    position: int
+    # Between this fit's effects and each group's, by its position. There are none without clusters.
+    covariances: Mapping[int, Floats] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        return self.groups.label(self.position)
+
+    @property
+    def name(self) -> str:
+        return self.groups.name(self.position)
 
 
 @dataclass(frozen=True)
@@ -123,6 +144,7 @@ class FitRecord:
     recentring: Recentring | None = None  # None for the paper's estimator
     is_first_stage: bool = False  # of another fit, which holds the checks
     revisit: Revisit = field(default_factory=Revisit)
+    group: Group | None = None
 
     @property
     def cov_engine(self) -> str | None:
@@ -155,10 +177,18 @@ class FitRecord:
 
     def labels(self) -> list[pl.Expr]:
         """The first columns of `tidy()` and `glance()`."""
-        return [
+        labels = [
             pl.lit(self.outcome).alias("outcome"),
             pl.lit(self.delta, pl.Float64).alias("delta"),
         ]
+        if self.group is None:
+            return labels
+        return [pl.lit(self.group.groups.values).get(self.group.position).alias("group"), *labels]
+
+    @property
+    def effect_positions(self) -> list[int]:
+        """The positions of the treatments among the terms."""
+        return [k for k, term in enumerate(self.estimates.terms) if term in self.treatments]
 
     def tidy(self) -> pl.DataFrame:
         table = self.estimates.inference(self.settings.level)

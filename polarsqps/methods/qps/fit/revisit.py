@@ -63,6 +63,11 @@ class Revisit:
         """Leave the rows behind, since a connection or a cluster cannot be pickled."""
         return type(self), ()
 
+    def still_held(self) -> Passes[FittedRows]:
+        """Give the rows with no new reading, before the block that selected them has ended."""
+        assert self._passes is not None
+        return self._passes
+
     @contextmanager
     def rows(self) -> Iterator[Passes[FittedRows]]:
         """Give the rows until the block ends, or an error if their source has changed."""

@@ -10,6 +10,8 @@ import numpy as np
 import polars as pl
 
 from polarsqps._utils.arrays import Floats, Indices, Keys
+from polarsqps._utils.columns import take
+from polarsqps.methods.qps.groups import Groups
 from polarsqps.methods.qps.inputs.marginals import KnotCounts, Marginal
 from polarsqps.models.plan import Plan
 from polarsqps.simulation.draws.quantiles import QuantileMap
@@ -33,12 +35,15 @@ class RowSample:
     clusters: pl.DataFrame  # a column for each way of clustering
     positions: Indices  # in the table
     rows_per_sampled: float
+    group_column: pl.Series | None = None
 
 
-def random_sample(table: Table, plan: Plan, rows: int, cluster: Sequence[str]) -> RowSample:
+def random_sample(
+    table: Table, plan: Plan, rows: int, cluster: Sequence[str], groups: Groups | None = None
+) -> RowSample:
     share = min(SAMPLE_ROWS, SAMPLE_VALUES // len(plan.columns)) / rows
     work = partial(_sampled, plan.options, min(int(share * 2**64), 2**64 - 1))
-    columns = list(dict.fromkeys([*plan.columns, *cluster]))
+    columns = list(dict.fromkeys([*plan.columns, *cluster, *([groups.column] if groups else [])]))
     pieces, keys, places = zip(*table.map_batches(columns, work), strict=True)
     order = np.argsort(np.concatenate(keys), kind="stable")[: 2 * SAMPLE_ROWS]
     sample, positions = pl.concat(pieces, rechunk=True)[order], np.concatenate(places)[order]
@@ -47,7 +52,8 @@ def random_sample(table: Table, plan: Plan, rows: int, cluster: Sequence[str]) -
     inputs, clusters = (
         pl.DataFrame([sample[n] for n in names]) for names in (plan.columns, cluster)
     )
-    return RowSample(inputs, clusters, positions, rows / sample.height)
+    by = None if groups is None else sample[groups.column]
+    return RowSample(inputs, clusters, positions, rows / sample.height, by)
 
 
 def _sampled(
@@ -58,18 +64,38 @@ def _sampled(
     return batch[chosen], keys[chosen], positions[chosen]
 
 
-def exact_maps(table: Table, marginals: Mapping[str, Marginal]) -> dict[str, QuantileMap]:
-    """Quantile maps with the sample's knots, and the whole table's counts."""
-    knots = {name: one.quantile_map().knots for name, one in marginals.items()}
-    atoms = {name: one.stored_atoms for name, one in marginals.items()}
-    batches = table.map_batches(list(knots), partial(_knot_counts, knots, atoms))
+def exact_maps(
+    table: Table, marginals: Sequence[Mapping[str, Marginal]], groups: Groups | None = None
+) -> list[dict[str, QuantileMap]]:
+    """Make quantile maps with the sample's knots and the table's counts.
+
+    Args:
+        marginals: Those of each group, or one for the whole table.
+    """
+    knots = [
+        {name: (one.quantile_map().knots, one.stored_atoms) for name, one in own.items()}
+        for own in marginals
+    ]
+    names = [name for own in marginals for name in own] + ([groups.column] if groups else [])
+    batches = table.map_batches(list(dict.fromkeys(names)), partial(_knot_counts, knots, groups))
     totals = next(batches)
     for more in batches:
-        totals = {name: counts.merge(more[name]) for name, counts in totals.items()}
-    return {name: totals[name].quantile_map(knots[name], marginals[name].atoms) for name in knots}
+        totals = {key: counts.merge(more[key]) for key, counts in totals.items()}
+    return [
+        {name: totals[k, name].quantile_map(knots[k][name][0], own[name].atoms) for name in own}
+        for k, own in enumerate(marginals)
+    ]
 
 
 def _knot_counts(
-    knots: Mapping[str, Floats], atoms: Mapping[str, Floats], batch: pl.DataFrame, _: Indices
-) -> dict[str, KnotCounts]:
-    return {name: KnotCounts.of(batch[name], knots[name], atoms[name]) for name in knots}
+    knots: Sequence[Mapping[str, tuple[Floats, Floats]]],
+    groups: Groups | None,
+    batch: pl.DataFrame,
+    _: Indices,
+) -> dict[tuple[int, str], KnotCounts]:
+    parts = [batch] if groups is None else (take(batch, rows) for rows in groups.split(batch))
+    return {
+        (k, name): KnotCounts.of(rows[name], *own[name])
+        for k, (own, rows) in enumerate(zip(knots, parts, strict=True))
+        for name in own
+    }

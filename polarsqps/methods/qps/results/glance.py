@@ -47,6 +47,8 @@ def glance_row(record: FitRecord) -> pl.DataFrame:
         hansen_p_value=_statistic(None if hansen is None else hansen.p_value),
         cov_engine=pl.lit(record.cov_engine, pl.String),
     )
+    if record.group is not None:
+        row = row.with_columns(n_no_group=pl.lit(record.group.groups.ungrouped, pl.Int64))
     if record.recentring is None:
         return row
     return row.with_columns(

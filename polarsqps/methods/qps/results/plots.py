@@ -27,7 +27,8 @@ def plot_fit(
     checks.choice(kind, "kind", ("effect", "score", "outcome", "first_stage", "inputs"))
     if kind == "effect":
         found = record.recentring
-        if found is not None and found.automatic and found.ladder is not None:
+        is_alone = len(record.treatments) == 1  # a ladder follows only the first
+        if is_alone and found is not None and found.automatic and found.ladder is not None:
             return _plot_ladder(record, found.ladder, labels, ax)
         return plot_effects([record], labels, ax)
     rows = record.diagnostics.input_rows if kind == "inputs" else record.diagnostics.used_rows

@@ -14,7 +14,7 @@ from polarsqps._utils.arrays import Floats
 from polarsqps._utils.errors import DiagnosticWarning, EngineError, EstimationError, warn
 from polarsqps.methods.qps.fit.linearmodels_fit import fit_as_written, has_covariance
 from polarsqps.methods.qps.fit.record import FitRecord, Recentring
-from polarsqps.methods.qps.results import plots, summary
+from polarsqps.methods.qps.results import groups, plots, summary
 from polarsqps.methods.qps.results.anderson_rubin import anderson_rubin
 from polarsqps.methods.qps.results.confidence_set import ConfidenceSet
 from polarsqps.methods.qps.results.glance import glance_row
@@ -109,7 +109,8 @@ class IVResult(Tabulated):
         """Describe the people to whom the estimate applies, by the means of the model's inputs.
 
         The estimate is a weighted average of effects, and this gives each numeric input's mean
-        under the same weights. It warns if a mean is too noisy to read.
+        under the same weights. It warns if a mean is too noisy to read. If the formula lets the
+        effect vary, as `z * segment` does, this describes all the segments together.
 
         Returns:
             A row for each `input`, with its `weighted_mean`, its `table_mean` over the whole table,
@@ -320,11 +321,11 @@ class IVResult(Tabulated):
 
 
 class IVResults(Tabulated, Sequence[IVResult]):
-    """Several fits of `iv`, ordered by outcome and then by delta.
+    """Several fits of `iv`, ordered by outcome, then by delta and then by group.
 
-    `frame.qps.iv(...)` makes this result when it is given several outcomes, a list of deltas or
-    `compare=True`; its constructor is not public. It is a sequence: an index gives one `IVResult`,
-    and a slice gives another `IVResults`.
+    `frame.qps.iv(...)` makes this result when it is given several outcomes, a list of deltas, `by`
+    or `compare=True`; its constructor is not public. It is a sequence: an index gives one
+    `IVResult`, and a slice gives another `IVResults`.
 
     Example:
         >>> study = pq.datasets.eligibility(20_000)
@@ -343,6 +344,7 @@ class IVResults(Tabulated, Sequence[IVResult]):
     def __init__(self, fits: Iterable[IVResult]) -> None:
         self._fits = tuple(fits)
         self._records = [fit._record for fit in self._fits]
+        self._by_group = any(one.group and not one.is_first_stage for one in self._records)
 
     @overload
     def __getitem__(self, index: int) -> IVResult: ...
@@ -359,7 +361,8 @@ class IVResults(Tabulated, Sequence[IVResult]):
 
         Returns:
             A row for each fit and term, with the columns of `IVResult.tidy()`. If `compare=True`
-            added fits, a last column `comparison` names them, and is null for the others.
+            added fits, a last column `comparison` names them, and is null for the others. With
+            `by`, a first column `group` has the column's value, or the label of a range.
         """
         tables = [record.tidy() for record in self._records]
         if any(record.comparison for record in self._records):
@@ -373,20 +376,46 @@ class IVResults(Tabulated, Sequence[IVResult]):
         """Return the facts about all the fits in one frame.
 
         Returns:
-            A row for each fit, with the columns of `IVResult.glance()`.
+            A row for each fit, with the columns of `IVResult.glance()`. With `by`, the counts are
+            those of the fit's `group`, `n_no_group` counts the table's rows that are in no group,
+            and the replay is that of the whole table.
         """
         return pl.concat([fit.glance() for fit in self] or [pl.DataFrame()], how="diagonal")
 
+    def test_equal(self) -> pl.DataFrame:
+        """Test that the effect is the same in all the groups that `by` made.
+
+        This is a Wald test, which allows for clusters that span groups. A group with no estimate
+        is left out. With several treatments, it tests that each has the same effect in all groups.
+
+        Returns:
+            A row for each `outcome` and given `delta`, with the `statistic`, its degrees of freedom
+            `df`, and the `p_value`. That is from the χ² distribution or, with `small_sample=True`,
+            from the F distribution of the statistic over `df`. It is null if fewer than two groups
+            have an estimate, or if the clusters are too few.
+
+        Example:
+            The grant in this simulated study has the same effect at every level of need.
+
+            >>> study = pq.datasets.eligibility(20_000)
+            >>> df = study.frame.with_columns(urgent=pl.col("need") > 60)
+            >>> fits = df.qps.iv("y ~ [d ~ z] | qps(study.model)", by="urgent")
+            >>> test = fits.test_equal().row(0, named=True)
+            >>> test["df"], test["p_value"] > 0.05
+            (1, True)
+        """
+        return groups.equality_tests(self._records)
+
     def plot(self, *, ax: Any = None, labels: Mapping[str, str] | None = None) -> Any:
-        """Draw the effect and its interval at each delta.
+        """Draw the effect and its interval at each delta or, with `by`, in each group.
 
         With one outcome and one treatment, any comparison fits are drawn as level lines. This needs
         the `plots` extra.
 
         Args:
             ax: The matplotlib axes to draw on. By default there is a new figure.
-            labels: The words to show in place of the names of outcomes and treatments, as in
-                `{"d": "Took the grant"}`.
+            labels: The words to show in place of the names of outcomes, treatments and groups, as
+                in `{"d": "Took the grant"}`.
 
         Returns:
             The matplotlib axes.
@@ -397,10 +426,16 @@ class IVResults(Tabulated, Sequence[IVResult]):
             >>> fits.plot(labels={"d": "the grant", "y": "earnings"}).get_ylabel()
             'effect of the grant on earnings'
         """
+        if self._by_group:
+            return groups.plot_groups(self._records, Labels(labels), ax)
         return plots.plot_effects(self._records, Labels(labels), ax)
 
     def _page(self) -> Page:
+        if self._by_group:
+            return groups.summary_of_groups(self._records)
         return summary.summary_of_several(self._records)
 
     def _publication_table(self, labels: Labels) -> PublicationTable:
+        if self._by_group:
+            return groups.table_of_groups(self._records, labels)
         return publication_table(self._records, labels)

@@ -31,8 +31,9 @@ SHARP = "the design is sharp: the treatment is an exact function of the instrume
 
 def summary(record: FitRecord) -> Page:
     level = record.settings.level
+    whom = "" if record.group is None else f" for {record.group.name}"
     lead = [
-        f"Effect of {row['term']} on {row['outcome']}: {headline(row, level)}"
+        f"Effect of {row['term']} on {row['outcome']}{whom}: {headline(row, level)}"
         for row in record.effects()[:MOST_EFFECTS]
     ]
     checks = [_rows(record), *_sides(record), *_replay(record), *_first_stage(record)]
@@ -50,7 +51,7 @@ def summary_of_several(records: Sequence[FitRecord]) -> Page:
         return Page(["No fits."], [], [])
     level = interval_name(records[0].settings.level)
     effects = [["outcome", "delta", "effect of", "estimate", "s.e.", "p", level, "F"]]
-    rows = [["outcome", "delta", *_counts(records[0].counts, records)]]
+    rows = [["outcome", "delta", *labelled_counts(records[0].counts, records)]]
     left_out = []
     for record in records:
         if record.comparison and record.problem:
@@ -59,13 +60,11 @@ def summary_of_several(records: Sequence[FitRecord]) -> Page:
         labels = [record.outcome, record.comparison or delta_label(record)]
         if record.recentring is not None:
             labels[1] = f"{record.recentring.estimator} {labels[1]}"
-        for row in record.effects():
-            numbers = [number(row["estimate"]), number(row["std_error"]), p_value(row["p_value"])]
-            strength = _f_statistic(record.estimates.conditional_f)
-            effects.append([*labels, row["term"], *numbers, interval(row), strength])
-        rows.append([*labels, *(f"{n:,}" for n in _counts(record.counts, records).values())])
-    replayed = _representative(records)
-    checks = [*_replay(replayed), *_first_stages(records), *_sorting(records)]
+        effects += [[*labels, *cells] for cells in effect_cells(record)]
+        rows.append(
+            [*labels, *(f"{n:,}" for n in labelled_counts(record.counts, records).values())]
+        )
+    checks = shared_checks(records)
     title = "Rows in each fit. A row whose score (QPS) is 0 or 1 is left out."
     if any(record.recentring is not None for record in records):
         title += " In a fit with a window, those are the rows outside it on either side."
@@ -74,6 +73,20 @@ def summary_of_several(records: Sequence[FitRecord]) -> Page:
         [SummaryTable(effects, labels=3), SummaryTable(rows, labels=2, title=title)],
         _details(records, checks) + [("Note", note) for note in dict.fromkeys(left_out)],
     )
+
+
+def effect_cells(record: FitRecord) -> list[list[str]]:
+    """Format each effect's term, estimate, standard error, p-value, interval and first-stage F."""
+    strength, cells = _f_statistic(record.estimates.conditional_f), []
+    for row in record.effects():
+        numbers = [number(row["estimate"]), number(row["std_error"]), p_value(row["p_value"])]
+        cells.append([row["term"], *numbers, interval(row), strength])
+    return cells
+
+
+def shared_checks(records: Sequence[FitRecord]) -> list[Line]:
+    """Report the checks of several fits together."""
+    return [*_replay(_representative(records)), *_first_stages(records), *_sorting(records)]
 
 
 def _terms(record: FitRecord) -> SummaryTable:
@@ -92,7 +105,10 @@ def _population(record: FitRecord) -> SummaryTable:
         shown = "too noisy to read" if too_noisy else number(mean)
         rows.append([name, shown, number(error), number(table_mean)])
     omitted = max(known.height - MOST_MEANS, 0)
-    return SummaryTable(rows, labels=1, title="Whom the estimate describes", omitted=omitted)
+    title = "Whom the estimate describes"
+    if record.diagnostics.modifiers:
+        title = "Whom the estimates describe, taken together"
+    return SummaryTable(rows, labels=1, title=title, omitted=omitted)
 
 
 def _rows(record: FitRecord) -> Line:
@@ -111,7 +127,7 @@ def _rows(record: FitRecord) -> Line:
     return "Rows", f"{counts.total:,} total: {', '.join(phrases)}"
 
 
-def _counts(counts: RowCounts, records: Sequence[FitRecord]) -> dict[str, int]:
+def labelled_counts(counts: RowCounts, records: Sequence[FitRecord]) -> dict[str, int]:
     """One fit's counts. The rarer kinds are shown only if one of `records` has such rows."""
     labelled = {
         "total": counts.total,
@@ -239,7 +255,7 @@ def _choices(
     how = f"delta {delta_label(record)}, "
     how += "chosen from the data" if recentring.automatic else "given"
     if not alone:
-        how = f"these lines describe the fit of {record.outcome} with {how}"
+        how = f"these lines describe the fit of {_subject(record)} with {how}"
     if recentring.estimator == "margins":
         return [("Window", _margin_windows(record, recentring, alone)), *last]
     windows = [
@@ -265,13 +281,17 @@ def _choices(
     ]
 
 
+def _subject(record: FitRecord) -> str:
+    return record.outcome if record.group is None else f"{record.outcome} ({record.group.name})"
+
+
 def _margin_windows(record: FitRecord, recentring: Recentring, alone: bool) -> str:
     how = "local quadratic regression, with no draws, in "
     how += "windows chosen from the data" if recentring.automatic else "the windows that were given"
     if recentring.conditions is None:
         return how
     rows = recentring.conditions.unique("condition", keep="first", maintain_order=True).to_dicts()
-    whose = "" if alone else f" for {record.outcome}"
+    whose = "" if alone else f" for {_subject(record)}"
     windows = [f"{_bandwidth(row)} for {row['condition']}" for row in rows]
     return f"{how}{whose}: {_some(windows)}"
 
@@ -315,20 +335,27 @@ def _parts(record: FitRecord) -> list[SummaryTable]:
 def _sorting(records: Sequence[FitRecord]) -> list[Line]:
     """The test of sorting in each window that a recentred fit used."""
     tests = {
-        delta_label(record): record.recentring.manipulation_p_value
+        _where(record): record.recentring.manipulation_p_value
         for record in records
         if record.recentring and record.simulation and record.simulation.moved
     }
     if not tests:
         return []
     found = [
-        p_phrase(p) + (f" at delta {window}" if len(tests) > 1 else "")
-        for window, p in tests.items()
+        p_phrase(p) + (f" {where}" if len(tests) > 1 else "")
+        for where, p in tests.items()
         if p is not None
     ]
     if not found:
         return [("Sorting", "not tested, since too few rows or values lie beside the boundary")]
     return [("Sorting", f"test for a jump in the density of rows at the boundary: {_some(found)}")]
+
+
+def _where(record: FitRecord) -> str:
+    if record.group is None:
+        return f"at delta {delta_label(record)}"
+    given = "" if record.given_delta is None else f" at delta {delta_label(record)}"
+    return f"for {record.group.name}{given}"
 
 
 def _sides(record: FitRecord) -> list[Line]:

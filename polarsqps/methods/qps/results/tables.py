@@ -37,8 +37,9 @@ class _RowName(NamedTuple):
 def publication_table(records: Sequence[FitRecord], labels: Labels) -> PublicationTable:
     outcomes = by_outcome(records)
     prefix = "Outcome: " if len(outcomes) == 1 else ""
+    suffix = f", for {records[0].group.name}" if len(records) == 1 and records[0].group else ""
     return table_of_panels(
-        [(prefix + labels(name), fits) for name, fits in outcomes.items()], labels
+        [(prefix + labels(name) + suffix, fits) for name, fits in outcomes.items()], labels
     )
 
 
@@ -63,7 +64,7 @@ def table_of_panels(
     for title, fits in panels:
         found = {(_column(fit), fit.given_delta): fit for fit in fits if not fit.problem}
         if found:
-            filled.append(Panel(title, _rows([found.get(key) for key in keys], labels)))
+            filled.append(Panel(title, panel_rows([found.get(key) for key in keys], labels)))
         else:
             absent.append(title)
     columns = [column for column, _ in keys]
@@ -73,7 +74,7 @@ def table_of_panels(
         for record in records
         if not record.comparison and _column(record) not in shown
     )
-    notes = _notes(estimated, labels)
+    notes = notes_on_fits(estimated, labels)
     if absent:
         notes.append(f"There is no estimate for {in_words(absent)}.")
     return PublicationTable(columns, lettered(filled), notes)
@@ -96,7 +97,7 @@ def _column(record: FitRecord) -> Column:
     return Column(tables.NO_CONTROL_GROUP, method) if control else OWN_PROBABILITY
 
 
-def _rows(fits: Sequence[FitRecord | None], labels: Labels) -> list[Row]:
+def panel_rows(fits: Sequence[FitRecord | None], labels: Labels) -> list[Row]:
     """The rows of a panel, given the fit in each column."""
     rows = []
     for section in (_effect_cells, _first_stage_cells, _statistic_cells):
@@ -150,7 +151,8 @@ def _is_exact(stage: FitRecord) -> bool:
     return stage.estimates.conditional_f == math.inf
 
 
-def _notes(records: Sequence[FitRecord], labels: Labels) -> list[str]:
+def notes_on_fits(records: Sequence[FitRecord], labels: Labels) -> list[str]:
+    """Explain how some fits were made."""
     columns = list(map(_column, records))
     notes = [*_instrument_notes(records, labels), *tables.estimator_notes(columns)]
     if any(column.group == tables.NO_CONTROL_GROUP for column in columns):

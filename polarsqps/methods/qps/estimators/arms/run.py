@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -18,6 +18,7 @@ from polarsqps._utils.errors import (
     EstimationError,
     QPSWarning,
     warn,
+    warn_of_some,
 )
 from polarsqps._utils.labels import label_codes
 from polarsqps._utils.progress import Progress
@@ -45,8 +46,6 @@ from polarsqps.sources.request import KeptRows, ScoredRows
 # A pair is not fitted unless so many rows got each arm and could have got the other.
 LEAST_ROWS = 5
 LEAST_P_VALUE = 0.01
-# Warnings about single pairs beyond this number are only counted. The result has them all.
-MOST_WARNINGS = 5
 
 
 def fit_arms(
@@ -201,16 +200,5 @@ def _report(record: ArmsRecord) -> None:
         )
     for message in record.warnings:
         warn(message, DiagnosticWarning)
-    _warn_of_pairs(record.notes(), QPSWarning)
-    _warn_of_pairs(record.pair_warnings(), DiagnosticWarning)
-
-
-def _warn_of_pairs(messages: Iterable[str], category: type[QPSWarning]) -> None:
-    shown = list(messages)
-    if len(shown) > MOST_WARNINGS:
-        more = (
-            f"There are {len(shown) - MOST_WARNINGS:,} more like these. See each pair(arm, versus)."
-        )
-        shown[MOST_WARNINGS:] = [more]
-    for message in shown:
-        warn(message, category)
+    warn_of_some(record.notes(), QPSWarning, "each pair(arm, versus)")
+    warn_of_some(record.pair_warnings(), DiagnosticWarning, "each pair(arm, versus)")

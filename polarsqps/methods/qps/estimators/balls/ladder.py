@@ -6,6 +6,7 @@ The instrument is linear in the gaps, so their simulation error adds variance an
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from itertools import chain
@@ -14,6 +15,8 @@ import numpy as np
 import polars as pl
 
 from polarsqps._utils.arrays import Flags, Floats, Indices
+from polarsqps._utils.columns import take
+from polarsqps._utils.labels import MISSING
 from polarsqps._utils.progress import Progress
 from polarsqps.methods.qps.arm_pair import ArmPair
 from polarsqps.methods.qps.checks.own_score import TRIED_ROWS, OwnScores, scored_inputs
@@ -30,6 +33,8 @@ from polarsqps.methods.qps.estimators.balls.windows import (
 )
 from polarsqps.methods.qps.estimators.recentred.answer_sets import answer_sets
 from polarsqps.methods.qps.estimators.recentred.boundary import AnswerScorer, Boundary
+from polarsqps.methods.qps.estimators.recentred.group_sample import LOT, GroupSample, lots
+from polarsqps.methods.qps.groups import Groups
 from polarsqps.methods.qps.inputs.controls import InputControls
 from polarsqps.methods.qps.inputs.sharing import Sharing, rows_per_point
 from polarsqps.models.plan import Plan
@@ -76,6 +81,7 @@ class LadderScorer(AnswerScorer):
         least_radius: Below this, a ball would hold too few values of some input.
         sloped_jump: For an amount that has slopes as well as jumps, the size of a typical jump.
         adapts: Whether a window that fails its check is to be mended, and not just warned of.
+        groups: Groups that each get their own radii, among the ranks of their `group_controls`.
     """
 
     def __init__(
@@ -90,6 +96,8 @@ class LadderScorer(AnswerScorer):
         sloped_jump: float | None,
         sharing: Sharing | None,
         adapts: bool,
+        groups: Groups | None = None,
+        group_controls: Sequence[InputControls] = (),
     ) -> None:
         super().__init__(plan, stats, simulator)
         inputs = {name: controls.numeric[name] for name in simulator.layout.scales}
@@ -101,8 +109,10 @@ class LadderScorer(AnswerScorer):
             top = starting_radius(int(stats.rows / rows_per_point(sharing)), len(inputs))
             spare = int(2 * math.log2(max(top / least_radius, 1)))
             self._ladders = [Ladder(top, WINDOW_RUNGS + min(NARROWER_WINDOWS, spare))]
-        self.score_sets = tuple(name for ladder in self._ladders for name in ladder.names)
-        self.nearness_sets, self.checked_inputs = self.score_sets, [*inputs, *scored_inputs(plan)]
+        self.nearness_sets = tuple(name for ladder in self._ladders for name in ladder.names)
+        self.score_sets = (*self.nearness_sets, *[LOT] * (groups is not None))
+        self._groups, self._group_controls = groups, group_controls
+        self.checked_inputs = [*inputs, *scored_inputs(plan)]
         self.draws = plan.options.draws if plan.options.draws_given else self._affordable(sample)
         self.first_batch = 1 << 15 if plan.is_written_rule else 1 << 12
 
@@ -123,13 +133,41 @@ class LadderScorer(AnswerScorer):
         return int(np.clip(BUDGET / cost // 8 * 8, FEWEST_DRAWS, most))
 
     def scores(self, batch: pl.DataFrame, positions: Indices, progress: Progress) -> ScoreSets:
+        if self._groups is None:
+            return self._scores(batch, positions, progress)
+        found, codes = lots(batch, positions, self._plan.options), self._groups.codes(batch)
+        for group in np.unique(codes):
+            rows, scorer = np.flatnonzero(codes == group), self._of_group(group)
+            for name, values in scorer._scores(
+                take(batch, rows), positions[rows], progress
+            ).items():
+                found.setdefault(name, np.empty(batch.height))[rows] = values
+        return found
+
+    def _of_group(self, group: int) -> LadderScorer:
+        """Copy the scorer, with a group's own ranks and with radii that suit its fewer rows.
+
+        The radii stay if they were given, or if they count clusters, which may span the groups.
+        """
+        if self._groups is None or group == MISSING:
+            return self
+        own = copy.copy(self)
+        own.simulator, own._controls = self.simulator, self._group_controls[group]
+        own._inputs = {name: own._controls.numeric[name] for name in self._inputs}
+        own._axes = tuple(one.quantiles for one in own._inputs.values())
+        if not self._plan.options.deltas and self._sharing is None:
+            (whole,), rows = self._ladders, max(self._groups.sizes[group], 1)
+            own._ladders = [Ladder(starting_radius(rows, len(own._axes)), whole.rungs, whole.top)]
+        return own
+
+    def _scores(self, batch: pl.DataFrame, positions: Indices, progress: Progress) -> ScoreSets:
         assert self.draws is not None
         response, pieces = self._plan.options.response, []
         for balls, _ in self.simulator.blocks(batch, positions):
             answers, ranked = self.simulator.answers_at(balls), balls.on_ranks(self._axes)
             gaps = [self._gaps(ranked, answers, ladder, self.draws) for ladder in self._ladders]
             piece = answer_sets(answers, response, difference=np.concatenate(gaps).sum(axis=0))
-            for name, gap in zip(self.score_sets, chain.from_iterable(gaps), strict=True):
+            for name, gap in zip(self.nearness_sets, chain.from_iterable(gaps), strict=True):
                 piece |= named(name, gap)
             pieces.append(piece)
             progress.advance(len(balls))
@@ -186,6 +224,14 @@ class LadderScorer(AnswerScorer):
             )
             found.append(BallBoundary(ladder, windows, near, self._inputs, warnings))
         return found
+
+    def group_boundaries(
+        self, near: Passes[ScoredRows], sample: GroupSample
+    ) -> Sequence[Boundary | None]:
+        own = self._of_group(sample.group)
+        if self._sharing is not None:
+            own._sharing = sample.sharing([sample.rows.columns[name] for name in self._inputs])
+        return own.boundaries(near, None)
 
     def _self_check(self, near: Passes[ScoredRows], pair: ArmPair | None) -> SelfCheck | None:
         count = near.total(len)

@@ -56,6 +56,7 @@ class Ladder:
 
     top: float
     rungs: int
+    key: float | None = None  # names its sets in place of `top`, where each group has its own top
 
     @property
     def radii(self) -> Floats:
@@ -64,7 +65,7 @@ class Ladder:
     @property
     def names(self) -> tuple[str, ...]:
         """The name of the set of scores that holds each rung's gaps."""
-        return tuple(f"gap {self.top!r} {rung}" for rung in range(self.rungs))
+        return tuple(f"gap {self.key or self.top!r} {rung}" for rung in range(self.rungs))
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ from polarsqps.methods.qps.estimators.cutoffs.bandwidth import CutoffBoundary, C
 from polarsqps.methods.qps.estimators.cutoffs.windows import AT_ATOM, CUTOFF, DISTANCE, JUMP, REACH
 from polarsqps.methods.qps.estimators.recentred.answer_sets import answer_sets, pair_sets
 from polarsqps.methods.qps.estimators.recentred.boundary import AnswerScorer, Boundary
+from polarsqps.methods.qps.estimators.recentred.group_sample import LOT, GroupSample, lots
 from polarsqps.methods.qps.inputs.marginals import Marginal
 from polarsqps.methods.qps.inputs.probes import Brackets, narrow_to_jumps, with_values
 from polarsqps.methods.qps.inputs.sharing import Sharing
@@ -92,11 +93,15 @@ class LineCutoffs:
 class CutoffScorer(AnswerScorer):
     """Gives the scores that `cutoff_windows` describes.
 
+    Args:
+        by_group: Whether to keep every row that has a cutoff, since a small group needs a wider
+            window than the whole table does.
+
     Attributes:
         facts: What the sample shows of the cutoffs, or None if the model has none.
     """
 
-    score_sets = (DISTANCE, JUMP, REACH, CUTOFF, AT_ATOM)
+    score_sets: tuple[str, ...] = (DISTANCE, JUMP, REACH, CUTOFF, AT_ATOM)
     nearness_sets = (JUMP,)
     reaches_across = False
 
@@ -110,8 +115,11 @@ class CutoffScorer(AnswerScorer):
         marginal: Marginal,
         sharing: Sharing | None,
         adapts: bool,
+        by_group: bool = False,
     ) -> None:
         super().__init__(plan, stats, simulator)
+        self._adapts, self._by_group = adapts, by_group
+        self.score_sets += (LOT,) * by_group
         ((self._running, scale),) = simulator.layout.scales.items()
         self._fixed, self._atoms = list(simulator.layout.fixed), marginal.stored_atoms
         self.first_batch = 1 << 16
@@ -204,6 +212,9 @@ class CutoffScorer(AnswerScorer):
         assert self.facts is not None
         scores = self._distances(batch)
         near = scores[DISTANCE] < np.minimum(scores[REACH], self.facts.widest)
+        if self._by_group:
+            near = np.isfinite(scores[DISTANCE])
+            scores |= lots(batch, positions, self._plan.options)
         if self._sampled:
             scores |= self._jumps_by_arm(batch, scores, near)
         progress.advance(batch.height)
@@ -220,6 +231,16 @@ class CutoffScorer(AnswerScorer):
         if pair is not None and (facts := self._facts_of(_pair_scores(pair, self._sampled))):
             # No row was kept beyond the widest window for all the arms together.
             facts = replace(facts, widest=min(facts.widest, self.facts.widest))
+        deltas: Sequence[float | None] = self._plan.options.deltas or [None]
+        return [None if facts is None else CutoffBoundary(facts, near, delta) for delta in deltas]
+
+    def group_boundaries(
+        self, near: Passes[ScoredRows], sample: GroupSample
+    ) -> Sequence[Boundary | None]:
+        sharing = sample.sharing([sample.rows.columns[self._running]]) if self._adapts else None
+        facts = self._facts_of(
+            sample.rows.scores, rows_per_sampled=sample.rows_per_sampled, sharing=sharing
+        )
         deltas: Sequence[float | None] = self._plan.options.deltas or [None]
         return [None if facts is None else CutoffBoundary(facts, near, delta) for delta in deltas]
 

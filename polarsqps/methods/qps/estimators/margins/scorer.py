@@ -14,9 +14,10 @@ from polarsqps._utils.progress import Progress
 from polarsqps.methods.qps.arm_pair import ArmPair
 from polarsqps.methods.qps.estimators.margins.boundary import MarginBoundary
 from polarsqps.methods.qps.estimators.margins.margin import Margin
-from polarsqps.methods.qps.estimators.margins.survey import survey
+from polarsqps.methods.qps.estimators.margins.survey import margins_of_group, survey
 from polarsqps.methods.qps.estimators.recentred.answer_sets import answer_sets
 from polarsqps.methods.qps.estimators.recentred.boundary import AnswerScorer, Boundary
+from polarsqps.methods.qps.estimators.recentred.group_sample import LOT, GroupSample, lots
 from polarsqps.methods.qps.inputs.marginals import Marginal
 from polarsqps.methods.qps.inputs.sample import RowSample
 from polarsqps.models.conditions.base import NoMargins, Split
@@ -35,12 +36,20 @@ class MarginScorer(AnswerScorer):
 
     Args:
         moving: The inputs with enough values for a cutoff in them to be studied.
+        by_group: Whether to keep every pivotal row, since a small group needs a wider window than
+            the whole table does.
     """
 
     reaches_across = False
 
     def __init__(
-        self, plan: Plan, stats: InputStats, sample: RowSample, moving: Mapping[str, Marginal]
+        self,
+        plan: Plan,
+        stats: InputStats,
+        sample: RowSample,
+        moving: Mapping[str, Marginal],
+        *,
+        by_group: bool = False,
     ) -> None:
         plan = at_rows(plan)
         super().__init__(plan, stats, plan.ready(stats))
@@ -53,7 +62,8 @@ class MarginScorer(AnswerScorer):
         others = [one.value_set for one in margins] + [
             one.atom_set for one in margins if one.has_atoms
         ]
-        self.score_sets = (*self.nearness_sets, *others)
+        self.score_sets = (*self.nearness_sets, *others, *[LOT] * by_group)
+        self._by_group = by_group
         self.first_batch = 1 << 16
         # A model may be slow to call, so it is not asked about the sample's rows again.
         self._known: tuple[Indices, ScoreSets] | None = None
@@ -81,15 +91,16 @@ class MarginScorer(AnswerScorer):
 
     def scores(self, batch: pl.DataFrame, positions: Indices, progress: Progress) -> ScoreSets:
         progress.advance(batch.height)
+        drawn = lots(batch, positions, self._plan.options) if self._by_group else {}
         if self._known is None:
-            return self._evaluated(batch)
+            return self._evaluated(batch) | drawn
         known, sets = self._known
         places = np.searchsorted(known, positions).clip(max=len(known) - 1)
         scores = {name: values[places] for name, values in sets.items()}
         if len(others := np.flatnonzero(known[places] != positions)):
             for name, values in self._evaluated(take(batch, others)).items():
                 scores[name][others] = values
-        return scores
+        return scores | drawn
 
     def _evaluated(self, batch: pl.DataFrame) -> ScoreSets:
         pieces = [
@@ -107,7 +118,7 @@ class MarginScorer(AnswerScorer):
         nearest, difference = np.full(rows.height, np.inf), np.zeros(rows.height)
         for margin, facts in self.survey.margins.items():
             values, jumps = margin.values(split), margin.jumps(split)
-            jumps[~(np.abs(values) < facts.widest)] = 0
+            jumps[~(np.abs(values) < (np.inf if self._by_group else facts.widest))] = 0
             sets |= {margin.value_set: values, **named(margin.jump_set, jumps)}
             if margin.has_atoms:
                 sets[margin.atom_set] = margin.at_atom(split, rows).astype(np.float64)
@@ -129,6 +140,14 @@ class MarginScorer(AnswerScorer):
             }
         deltas: Sequence[float | None] = self._plan.options.deltas or [None]
         return [MarginBoundary(margins, near, delta) for delta in deltas]
+
+    def group_boundaries(
+        self, near: Passes[ScoredRows], sample: GroupSample
+    ) -> Sequence[Boundary | None]:
+        given = self._plan.options.deltas
+        margins = margins_of_group(self.survey.margins, sample, given)
+        deltas: Sequence[float | None] = given or [None]
+        return [MarginBoundary(margins, near, delta) if margins else None for delta in deltas]
 
 
 def _has_any(name: str, part: ScoredRows) -> bool:

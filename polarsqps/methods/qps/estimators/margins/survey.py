@@ -13,6 +13,7 @@ from polarsqps._utils.columns import floats
 from polarsqps.methods.qps.estimators.cutoffs.bandwidth import CutoffFacts
 from polarsqps.methods.qps.estimators.cutoffs.windows import AT_ATOM, CUTOFF, DISTANCE, JUMP, REACH
 from polarsqps.methods.qps.estimators.margins.margin import Margin
+from polarsqps.methods.qps.estimators.recentred.group_sample import GroupSample
 from polarsqps.methods.qps.estimators.recentred.partialling import LEAST_ROWS
 from polarsqps.methods.qps.inputs.marginals import Marginal
 from polarsqps.methods.qps.inputs.probes import LEAST_JUMP
@@ -86,6 +87,34 @@ def survey(
         raise NoMargins("the algorithm compares no input that moves with a cutoff")
     if not found.margins:
         raise NoMargins("none of its conditions changes the answer for rows on both sides")
+    return found
+
+
+def margins_of_group(
+    margins: Mapping[Margin, CutoffFacts], sample: GroupSample, deltas: Sequence[float]
+) -> dict[Margin, CutoffFacts]:
+    """Choose each margin's widest window for one group. One that decides for no row is left out."""
+    found = {}
+    for margin, whole in margins.items():
+        scores, values = margin.view(sample.rows.scores), sample.rows.scores[margin.value_set]
+        if not (pivotal := scores[JUMP] != 0).any():
+            continue
+        facts = CutoffFacts.of(
+            {**scores, JUMP: np.where(values != 0, np.sign(values), 1.0)},
+            running=whole.running,
+            dtype=whole.dtype,
+            scale=whole.scale,
+            deltas=deltas,
+            rows_per_sampled=sample.rows_per_sampled,
+            sharing=sample.sharing([pl.Series(values)], pivotal),
+            adapts=True,
+        )
+        if facts is None:
+            continue
+        inside = (scores[DISTANCE] < facts.top) & (scores[AT_ATOM] == 0)
+        if not deltas and (valley := find_valley(values[inside], facts.top, facts.step)):
+            facts = facts.no_wider_than(valley.half_width)
+        found[margin] = replace(facts, subject=whole.subject, place=whole.place, view=whole.view)
     return found
 
 

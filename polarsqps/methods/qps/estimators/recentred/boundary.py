@@ -16,6 +16,7 @@ from polarsqps._utils.arrays import Floats, Indices
 from polarsqps._utils.progress import Progress
 from polarsqps.methods.qps.arm_pair import ArmPair
 from polarsqps.methods.qps.estimators.recentred.answer_sets import answer_sets, pair_sets
+from polarsqps.methods.qps.estimators.recentred.group_sample import GroupSample
 from polarsqps.methods.qps.estimators.recentred.instrument import RecentredInstrument
 from polarsqps.methods.qps.estimators.recentred.stacked import StackedInstrument
 from polarsqps.methods.qps.estimators.recentred.window import Candidates, Window
@@ -176,6 +177,12 @@ class AnswerScorer(Scorer):
         """The boundary for each delta, or for none, from the rows that `Candidates` keeps."""
         return [None] * max(1, len(self._plan.options.deltas))
 
+    def group_boundaries(
+        self, near: Passes[ScoredRows], sample: GroupSample
+    ) -> Sequence[Boundary | None]:
+        """Make the boundaries of one group, with windows that suit its own rows."""
+        return self.boundaries(near, None)
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -188,6 +195,7 @@ class Setup:
     reason: str  # why this estimator was chosen
     estimator: str = "recentred"
     tied_set: str | None = None  # the scores by whose values the errors are clustered
+    group_controls: Sequence[InputControls] = ()
 
     @property
     def rule(self) -> Candidates:

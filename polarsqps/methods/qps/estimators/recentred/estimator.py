@@ -14,8 +14,9 @@ from polarsqps.formula.parse import Specification
 from polarsqps.methods.qps.arm_pair import ArmPair
 from polarsqps.methods.qps.checks.replay import ReplayMonitor
 from polarsqps.methods.qps.estimators.recentred.answer_sets import AMOUNT
-from polarsqps.methods.qps.estimators.recentred.boundary import AnswerScorer, Setup
+from polarsqps.methods.qps.estimators.recentred.boundary import AnswerScorer, Boundary, Setup
 from polarsqps.methods.qps.estimators.recentred.experiment import Experiment
+from polarsqps.methods.qps.estimators.recentred.group_sample import GroupSample
 from polarsqps.methods.qps.estimators.recentred.partialling import LEAST_ROWS
 from polarsqps.methods.qps.estimators.recentred.window import randomised
 from polarsqps.methods.qps.inputs import input_text
@@ -107,7 +108,10 @@ class Recentred(Estimator):
     def samples(self, scored: ScoredTable, pair: ArmPair | None = None) -> list[Sample]:
         setup, options = self._setup, self.simulator.options
         scored, counts = self._with_ties(scored), scored.kept.totals.counts[setup.rule]
-        _require_a_change(counts, setup)
+        if scored.group is None:
+            _require_a_change(counts, setup)
+        else:
+            setup = replace(setup, controls=setup.group_controls[scored.group])
         near = Passes.over(scored.kept, setup.rule)
         if counts.kept <= MOST_HELD:
             near = near.joined()
@@ -115,17 +119,25 @@ class Recentred(Estimator):
             near = near.held()
         trial_rows = near.total(lambda part: int(np.count_nonzero(randomised(part.scores))))
         deltas: Sequence[float | None] = options.deltas or [None]
-        boundaries = self.scorer.boundaries(near, pair)
-        if pair is not None and not near.total(
-            partial(_rows_at_boundary, self.scorer.nearness_sets)
-        ):
-            boundaries = [None] * len(deltas)  # these two arms meet only in a trial
+        boundaries = self._boundaries(scored, near, pair) or [None] * len(deltas)
         # Where other arms are randomised too, a pair's own rows may thin out across a cutoff.
         thins_out = len(options.response.arms) > 2 and trial_rows and not self.reaches_across
         return [
             Experiment(scored, setup, near, boundary, trial_rows, delta, not thins_out)
             for boundary, delta in zip(boundaries, deltas, strict=True)
         ]
+
+    def _boundaries(
+        self, scored: ScoredTable, near: Passes[ScoredRows], pair: ArmPair | None
+    ) -> Sequence[Boundary | None]:
+        """Make the boundaries, or none for a pair of arms or a group that has no row at one."""
+        is_part = pair is not None or scored.group is not None
+        if is_part and not near.total(partial(_rows_at_boundary, self.scorer.nearness_sets)):
+            return []
+        if scored.group is None:
+            return self.scorer.boundaries(near, pair)
+        cluster = [name for name in scored.settings.cluster if name != TIED]
+        return self.scorer.group_boundaries(near, GroupSample.of(scored.group, near, cluster))
 
 
 def _with_column(name: str, part: ScoredRows) -> ScoredRows:

@@ -11,6 +11,9 @@ import numpy as np
 import polars as pl
 
 from polarsqps._utils.errors import EstimationError
+from polarsqps.formula.design import Designer
+from polarsqps.formula.parse import Specification
+from polarsqps.methods.qps.checks.interactions import modifiers, without_modifiers
 from polarsqps.methods.qps.checks.strength import few_rows_warnings
 from polarsqps.methods.qps.estimators.recentred.boundary import (
     Boundary,
@@ -24,7 +27,8 @@ from polarsqps.methods.qps.estimators.recentred.instrument import RecentredInstr
 from polarsqps.methods.qps.estimators.recentred.population import recentred_population
 from polarsqps.methods.qps.fit.columns import ColumnStudy, PartValues
 from polarsqps.methods.qps.fit.record import Diagnostics, FitRecord, Recentring, SimulationFacts
-from polarsqps.methods.qps.fit.regression import Regression
+from polarsqps.methods.qps.fit.regression import Regression, regress
+from polarsqps.methods.qps.fit.rows import FormulaStudy
 from polarsqps.methods.qps.fit.study import Study
 from polarsqps.methods.qps.inputs.controls import InputControls
 from polarsqps.methods.qps.protocol import Estimate, Region, Sample, ScoredTable
@@ -160,8 +164,21 @@ class Experiment(Sample):
 
     def diagnose(self, record: FitRecord, fit: Regression) -> Diagnostics:
         layout, is_exact = self.setup.scorer.simulator.layout, self.setup.estimator == "margins"
-        population = recentred_population(fit, layout, by_loadings=is_exact)
-        return Diagnostics(population=population, warnings=tuple(few_rows_warnings(fit)))
+        found = Diagnostics(warnings=tuple(few_rows_warnings(fit)))
+        spec, z = self.scored.spec, self.scored.replay.recommendation
+        # The population is that of the first treatment, which must not be one segment's alone.
+        if z and modifiers(spec, z.name) and (is_exact or spec.endogenous[0].degree > 1):
+            try:
+                fit = self._refit(without_modifiers(spec, z.name), record.outcome, fit)
+            except EstimationError:
+                return found
+        return replace(found, population=recentred_population(fit, layout, by_loadings=is_exact))
+
+    def _refit(self, spec: Specification, outcome: str, fit: Regression) -> Regression:
+        """Fit other terms with the same instrument."""
+        term = max(spec.outcomes, key=lambda one: spec.vocabulary.label(one) == outcome)
+        designer, z = Designer(spec, term, self.scored.schema), self.scored.replay.recommendation
+        return regress(FormulaStudy(designer, self.settings, z, self.near), fit.instrument)
 
     def regions(self, study: Study, inputs: InputControls) -> list[Region]:
         if self.boundary is None:
