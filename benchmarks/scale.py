@@ -4,7 +4,7 @@ python benchmarks/scale.py FOLDER [--millions 200] [--delta 0.0125] [--routes po
     [--shrink K]
 
 It writes about 24 bytes a row to FOLDER, with polars' default compression. A delta of None runs the
-recentred estimator. The scan is a streaming sum of each column that the fit reads, so it decodes
+default estimator. The scan is a streaming sum of each column that the fit reads, so it decodes
 every value. Each route runs in a process of its own, where scans and fits take turns, and the best
 time of each is shown. Before them, a fit of the first file loads the compiled code.
 """

@@ -1,7 +1,8 @@
 """Table 4 of Narita and Yata (2021): CARES Act funding and hospitals' COVID-19 patients.
 
 The authors publish the data as safety_net_elig.dta in the GitHub repository rfgong/IVaps. That file
-holds the first of the table's four outcomes, for 3,532 of the paper's 3,544 hospitals.
+holds the first of the table's four outcomes, for 3,532 of the paper's 3,544 hospitals. After the
+table comes the default estimate, at the cutoff of each of the rule's three conditions.
 """
 
 import argparse
@@ -31,6 +32,17 @@ def column(title: str, fit: pq.IVResult) -> list[str]:
     return [title, *cells(fit.first_stage, ELIGIBLE), *cells(fit, FUNDING), str(fit.nobs)]
 
 
+def print_by_condition(hospitals: pl.DataFrame) -> None:
+    fit = hospitals.qps.iv(f"{OUTCOME} ~ [{FUNDING} ~ {ELIGIBLE}] | qps(RULE)")
+    pooled = fit.tidy().filter(term=FUNDING)
+    pooled = pooled.with_columns(condition=pl.lit("all three"), weight=1.0, nobs=fit.nobs)
+    print(f"\n{'By condition':32}{'weight':>9}{'effect':>9}{'s.e.':>9}{'rows':>9}")
+    for table in (fit.cutoffs(), pooled):
+        rows = table.select("condition", "weight", "estimate", "std_error", "nobs").rows()
+        for condition, weight, estimate, error, count in rows:
+            print(f"{condition:32}{weight:9.0%}{estimate:9.2f}{error:9.2f}{count:9}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path, help="the file safety_net_elig.dta")
@@ -52,6 +64,7 @@ def main() -> None:
     for label, *cells in zip(labels, *columns, strict=True):
         print(label.ljust(24) + "".join(cell.rjust(9) for cell in cells))
     print("\nOLS and 2SLS have no controls; d is delta. Robust standard errors in parentheses.")
+    print_by_condition(hospitals)
 
 
 if __name__ == "__main__":

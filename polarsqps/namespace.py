@@ -62,10 +62,13 @@ class Estimators(ABC):
         """Estimate the effect of a treatment that an algorithm recommends.
 
         This is two-stage least squares (2SLS), with the recommendation as the instrument. The
-        formula decides which of two estimators is used:
+        formula decides which estimator is used, and the summary says which and why:
 
-        - `qps(model)` gives the recentred estimator, which chooses its own window and number of
-          draws, and corrects for bias. It is this package's own, and has not been peer reviewed.
+        - `qps(model)` runs a regression discontinuity on the margin of each of the algorithm's
+          conditions, and pools them. The recentred estimator runs instead if only one input moves,
+          if the algorithm has no margins that are fine enough, or if you give `draws` or `seed`.
+          Both choose their own windows and correct for bias. They are this package's own, and have
+          not been peer reviewed.
         - `qps(model, delta=0.1)` gives the estimator of Narita and Yata (2021). It keeps the rows
           whose quasi propensity score (QPS) is strictly between 0 and 1, and controls for the QPS.
 
@@ -76,7 +79,7 @@ class Estimators(ABC):
                 takes the arguments of `df.qps.simulate`, and finds `model` among your variables.
                 The name of a column of scores may stand in its place.
             cov: The kind of standard errors. The default, "robust", allows for heteroskedasticity.
-                "unadjusted" does not, and is refused by the recentred estimator. Passing `cluster`
+                "unadjusted" does not, and only the paper's estimator takes it. Passing `cluster`
                 makes it "clustered".
             cluster: One or two columns to cluster the standard errors by. By default, rows are
                 taken to be independent.
@@ -84,8 +87,8 @@ class Estimators(ABC):
             absorb: One or more columns whose fixed effects are controlled for but not reported.
                 By default there are none.
             saturate: Whether to control for a dummy for each value of the QPS, in place of the QPS
-                itself. This suits an algorithm with a few distinct probabilities, and is refused by
-                the recentred estimator. The default is False.
+                itself. This suits an algorithm with a few distinct probabilities, and only the
+                paper's estimator takes it. The default is False.
             level: The level of the confidence intervals. The default is 0.95.
             engine: What computes the regression. "linearmodels" holds all the kept rows in memory.
                 "streaming" reads them in batches, and cannot do `absorb` or `saturate`. The
@@ -95,10 +98,11 @@ class Estimators(ABC):
                 sees your own variables, and `pl` and `np`. A name given here takes precedence.
             compare: Whether to add the comparison fits of Narita and Yata (2021). They are OLS and
                 2SLS on all rows, without controlling for the QPS, and 2SLS that controls for the
-                model's own probability. A recentred fit is also compared with the paper's estimate
-                at a delta of 0.1. The default is False.
-            estimator: "recentred" uses that estimator even though a delta is given, and
-                "narita_yata" makes it an error to give none. By default, the formula decides.
+                model's own probability. A fit by another estimator is also compared with the
+                paper's at a delta of 0.1. The default is False.
+            estimator: "margins" or "recentred" asks for that estimator, with or without a delta.
+                The first is an error if the algorithm has no margins. "narita_yata" makes it an
+                error to give no delta. By default, the formula and the algorithm decide.
             small_sample: Whether to correct the standard errors for the numbers of coefficients
                 and clusters, and use t and F distributions, as pyfixest does. The default is False.
             by: A column whose groups each get their own effect, slopes, controls and window. The
@@ -119,6 +123,8 @@ class Estimators(ABC):
             >>> effect = fit.tidy().filter(term="d")
             >>> effect.select(pl.col("estimate", "conf_low", "conf_high").round(1)).row(0)
             (2.1, 1.9, 2.2)
+            >>> fit.cutoffs().select("condition", pl.col("estimate").round(1)).rows()
+            [('income <= 30000', 2.1), ('need >= 45', 2.0)]
 
             This is the estimator of Narita and Yata (2021), at two values of delta.
 
@@ -134,8 +140,9 @@ class Estimators(ABC):
             [(False, 2.0), (True, 2.0)]
 
         References:
-            Narita and Yata (2021), section 4. The recentred estimator builds on Borusyak and Hull
-            (2023) and on Calonico, Cattaneo and Titiunik (2014).
+            Narita and Yata (2021), section 4. Margins build on Wong, Steiner and Cook (2013), the
+            recentred estimator on Borusyak and Hull (2023), and both on Calonico, Cattaneo and
+            Titiunik (2014).
         """
 
         settings = read_settings(
@@ -281,8 +288,8 @@ class QPSNamespace(Estimators, Generic[Frame]):
             level: The level of the confidence intervals. The default is 0.95.
             context: Python objects for the formula to use, as in `{"model": rule}`. By default it
                 sees your own variables, and `pl` and `np`. A name given here takes precedence.
-            estimator: "recentred" or "narita_yata", as in `df.qps.iv`. By default it is the second
-                if the formula has a delta or a column of scores, and otherwise the first.
+            estimator: "margins", "recentred" or "narita_yata". By default it is chosen as in
+                `df.qps.iv`.
 
         Returns:
             A `pq.BalanceResult`, with each covariate's difference and a joint test of them all.

@@ -18,7 +18,7 @@ import polars as pl
 import pytest
 
 FOLDER = Path(__file__).parents[1] / "benchmarks"
-SHARED_MODULES = {"recentred_designs", "replicate", "stress", "timing", "workloads"}
+SHARED_MODULES = {"default_designs", "replicate", "stress", "timing", "workloads"}
 
 # Each command, the number of rows of figures that it prints, and the column that holds coverage.
 SIMULATIONS = [
@@ -32,10 +32,11 @@ SIMULATIONS = [
     ("lee_coverage 2", 7, 2),
     ("lee_stress 1 normal", 20 + 8, 1),
     ("lee_stress 1 villages", 12 + 8, 1),
+    ("margins_coverage --samples 1 --shrink 2 ratio income hospitals leafy nhefs", 10, 1),
     ("matching_stress 1", 30 + 8 + 24 + 8 + 8, 1),
     ("matching_tables 2", 54, 2),
-    ("recentred_coverage --samples 2 designs", 29, 1),
-    ("recentred_coverage --samples 2 real 401ksubs cps meap01 wage2 nhefs", 15, 1),
+    ("default_coverage --samples 2 designs", 29, 1),
+    ("default_coverage --samples 2 real 401ksubs cps meap01 wage2 nhefs", 15, 1),
     ("thresholds_fuzzy_bias 20", 18, 3),
     ("thresholds_stress 1", 60 + 8 + 12 + 8 + 6 + 6, 1),
 ]
@@ -44,7 +45,7 @@ TIMINGS = [
     ("absorb_speed --shrink 50", 5, ["three factors at random", "20,000"]),
     ("fit_speed --shrink 1000", 5, ["pyfixest"]),
     ("matching_speed --shrink 50", 2, ["nonseparable"]),
-    ("recentred_speed --shrink 40", 9, ["random forest"]),
+    ("default_speed --shrink 40", 9, ["random forest"]),
     ("speed --shrink 200", 9, ["network", "250", "0.1", "400"]),
     ("sweep --shrink 40", 2, ["two forests, 250 rows"]),
     ("thresholds_speed --shrink 100", 7, ["ate, with its search"]),
@@ -128,20 +129,20 @@ def test_several_workers_return_the_runs_in_the_order_of_their_seeds():
 
 
 @pytest.mark.usefixtures("public_data")
-def test_recentred_coverage_reads_the_hospitals(run):
-    rows = run("recentred_coverage --samples 4 real hospitals")
+def test_default_coverage_reads_the_hospitals(run):
+    rows = run("default_coverage --samples 4 real hospitals")
     assert [row[0] for row in rows] == ["hospitals, 1", "hospitals, 2", "hospitals, 3"]
     assert_mostly_covered(row[1] for row in rows)
 
 
-def test_recentred_coverage_finds_sorting(run):
-    rows = run("recentred_coverage --samples 2 sorting")
+def test_default_coverage_finds_sorting(run):
+    rows = run("default_coverage --samples 2 sorting")
     assert len(rows) == 6
     assert np.mean([number(row[4]) for row in rows]) > 0.5
 
 
-def test_recentred_coverage_runs_the_peers_that_are_installed(run):
-    rows = run("recentred_coverage --samples 2 peers")
+def test_default_coverage_runs_the_peers_that_are_installed(run):
+    rows = run("default_coverage --samples 2 peers")
     assert len(rows) == (4 if importlib.util.find_spec("rd2d") else 3)
     assert_mostly_covered(row[1] for row in rows)
 

@@ -9,7 +9,10 @@ from decimal import Decimal
 from pathlib import Path
 
 import duckdb
+import numpy as np
+import polars as pl
 import pytest
+import shapely
 
 import polarsqps as pq
 
@@ -86,6 +89,39 @@ def test_every_public_name_is_documented():
     assert [name for name in pq.__all__ if f"pq.{name}" not in text] == []
 
 
+@pytest.fixture(scope="module")
+def map_recipe():
+    """The names that the recipe for a map defines."""
+    text = (ROOT / "docs/recipes.md").read_text(encoding="utf-8")
+    (code,) = (code for _, code, _ in BLOCK.findall(text) if "def signed_distance" in code)
+    names = {"np": np, "pl": pl, "rng": np.random.default_rng(0), "report": lambda fit: None}
+    exec(code, names)
+    return names
+
+
+@pytest.mark.parametrize("degrees", [15, 45, 90, 200])
+def test_turning_the_map_changes_no_estimate(map_recipe, degrees):
+    homes, angle = map_recipe["homes"], np.radians(degrees)
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    district = shapely.transform(map_recipe["district"], lambda corners: corners @ turn)
+    east, north = (np.column_stack([map_recipe["east"], map_recipe["north"]]) @ turn).T
+    turned = homes.with_columns(km=map_recipe["signed_distance"](district, east, north))
+
+    def figures(frame):
+        fit = frame.qps.iv("y ~ z | qps(inside)", context={"inside": map_recipe["inside"]})
+        effect = fit.tidy().filter(term="z").select("estimate", "std_error").row(0)
+        return [*effect, fit.nobs, fit.manipulation()["statistic"].item()]
+
+    assert figures(turned) == pytest.approx(figures(homes), rel=1e-7)
+
+
+def test_an_empty_strip_along_a_border_gives_a_warning(map_recipe):
+    homes = map_recipe["homes"].filter(pl.col("km").abs() > 0.2)
+    with pytest.warns(pq.DiagnosticWarning) as caught:
+        homes.qps.iv("y ~ z | qps(inside)", context={"inside": map_recipe["inside"]})
+    assert any("extrapolates across that gap" in str(one.message) for one in caught)
+
+
 def run(script, *args):
     return subprocess.check_output([sys.executable, ROOT / "examples" / script, *args], text=True)
 
@@ -100,6 +136,8 @@ def test_cares_act(public_data):
     assert output.split("\n", 2)[2].split("\n\n")[0] in (ROOT / "docs/validation.md").read_text(
         "utf-8"
     )
+    assert re.search(r"profit_margin <= 0.03 +59% +-0\.40 +3\.6\d +1294\n", output)
+    assert re.search(r"all three +100% +0\.06 +2\.32 +1749\n", output)
 
 
 def test_the_example_in_sql():

@@ -67,8 +67,8 @@ class IVResult(Tabulated):
     def tidy(self) -> pl.DataFrame:
         """Return the estimate of each term, with its standard error and interval.
 
-        The effect is in the row whose `term` is the treatment. The other rows are controls. In a
-        recentred fit, the estimates are corrected for bias.
+        The effect is in the row whose `term` is the treatment. The other rows are controls. Margins and
+        the recentred estimator correct the estimates for bias.
 
         Returns:
             A row for each term, with the columns `outcome`, `delta`, `term`, `estimate`,
@@ -92,8 +92,8 @@ class IVResult(Tabulated):
               were left out as collinear or empty.
             - The rows: `n_total` is the sum of `nobs`, `n_score_0`, `n_score_1`, `n_missing`,
               `n_zero_weight` and `n_singleton`. Those used are split into `n_recommended` and
-              `n_not_recommended`. In a recentred fit, `n_score_0` and `n_score_1` count the rows
-              outside the window.
+              `n_not_recommended`. In a fit that is not the paper's, `n_score_0` and `n_score_1`
+              count the rows outside the window.
             - The score: `draws`, `seed`, whether there were `enough_draws`, the inputs that were
               `moved` and those that were held `fixed`, and their means in `population`.
             - The instruments: `first_stage_f` and `conditional_f`, which are infinite in a sharp
@@ -288,11 +288,12 @@ class IVResult(Tabulated):
     def linearmodels(self) -> Any:
         """The fit as a result of the linearmodels package.
 
-        Absorbed fixed effects, and the controls that the recentred estimator adds, have already
-        been taken out of its columns. Where this fit's covariance was corrected for leverage or for
-        a small sample, or was repaired, linearmodels works out its errors and tests from that
-        covariance. Its p-values and intervals always use the normal distribution. A fit that the
-        streaming engine made has no such result.
+        Absorbed fixed effects, and the controls that the estimator adds, have already been taken
+        out of its columns. In a fit by margins, a row appears once for each condition that uses
+        it. Where this fit's covariance was corrected for leverage or for a small sample, or was
+        repaired, linearmodels works out its errors and tests from that covariance. Its p-values and
+        intervals always use the normal distribution. A fit that the streaming engine made has no
+        such result.
         """
         record = self._record
         if record.problem is not None:

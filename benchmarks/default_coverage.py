@@ -1,6 +1,6 @@
-"""How often the recentred estimator's 95% interval covers, on simulated studies and real tables.
+"""How often the default 95% interval covers, on simulated studies and real tables.
 
-python benchmarks/recentred_coverage.py [--samples N] designs [WORD ...] | real | sorting | peers
+python benchmarks/default_coverage.py [--samples N] designs [WORD ...] | real | sorting | peers
 
 "real" invents rules on real tables, where the true effect is zero. It reads the hospitals from the
 folder that POLARSQPS_DATA names. "peers" needs rdrobust, and leaves out the
@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import polars as pl
-from recentred_designs import DESIGNS, Simulated
+from default_designs import DESIGNS, Simulated
 from replicate import print_row, replicate
 
 import polarsqps as pq

@@ -1,6 +1,6 @@
-"""The recentred estimator's time beside a fit at one delta, and its calls of a black box.
+"""The default fit's time beside a fit at one delta, and how often balls call a black box.
 
-python benchmarks/recentred_speed.py [--shrink K]
+python benchmarks/default_speed.py [--shrink K]
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 import workloads
-from recentred_designs import DESIGNS
+from default_designs import DESIGNS
 from replicate import print_row
 from timing import best_seconds, timing_parser
 

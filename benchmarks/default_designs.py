@@ -1,4 +1,4 @@
-"""Simulated studies with a known effect, for judging the recentred estimator."""
+"""Simulated studies with a known effect, for judging the default estimator."""
 
 from __future__ import annotations
 
