@@ -67,8 +67,8 @@ class IVResult(Tabulated):
     def tidy(self) -> pl.DataFrame:
         """Return the estimate of each term, with its standard error and interval.
 
-        The effect is in the row whose `term` is the treatment. The other rows are controls. Margins and
-        the recentred estimator correct the estimates for bias.
+        The effect is in the row whose `term` is the treatment. The other rows are controls.
+        Margins and the recentred estimator correct the estimates for bias.
 
         Returns:
             A row for each term, with the columns `outcome`, `delta`, `term`, `estimate`,
