@@ -26,6 +26,7 @@ from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeClassifier
 
 import polarsqps as pq
 
@@ -36,6 +37,8 @@ MODELS: dict[str, Callable[[int], Any]] = {
     "logit": lambda _: make_pipeline(StandardScaler(), LogisticRegression()),
     "boosted": lambda trees: LGBMClassifier(n_estimators=trees, verbose=-1, n_jobs=1),
     "forest": lambda trees: RandomForestClassifier(trees, max_samples=0.5, random_state=0),
+    "deep forest": lambda trees: RandomForestClassifier(trees, random_state=0),
+    "one tree": lambda _: DecisionTreeClassifier(min_samples_leaf=20, random_state=0),
     "leafy forest": lambda trees: RandomForestClassifier(
         trees, min_samples_leaf=40, random_state=0
     ),
@@ -178,12 +181,14 @@ for _in_sample, _where in ((True, "in sample"), (False, "out of sample")):
     for _kind, _counts in {
         "boosted": (5, 20, 100, 500),
         "forest": (5, 20, 100, 500),
+        "deep forest": (50,),
         "leafy forest": (10,),
     }.items():
         for _count in _counts:
             DESIGNS[f"{_kind}, {_count} trees, {_where}"] = partial(
                 trees, _kind, _count, _in_sample
             )
+    DESIGNS[f"one tree, {_where}"] = partial(trees, "one tree", 1, _in_sample)
     for _table in REAL:
         for _kind in ("logit", "boosted"):
             DESIGNS[f"{_table}, {_kind}, {_where}"] = partial(real, _table, _kind, _in_sample)
