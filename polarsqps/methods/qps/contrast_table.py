@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -130,19 +130,7 @@ class ContrastTable(LoggedRows):
         """Whether z was drawn with the answers or the column as its chance, as a QPS is not."""
         if self.has_model or self.calibration is None or self.calibration > NOT_DRAWN:
             return True
-        if not self.settings.cluster:
-            return False
-
-        def moments(part: ScoredRows) -> Floats:
-            chances = part.scores[GIVEN]
-            errors = self.recommendations(part) - chances
-            return np.nan_to_num([errors, errors * (chances - 0.5)])
-
-        # Whole clusters may have been randomised together.
-        means = sum(self.kept.map(lambda part: moments(part).sum(axis=1, keepdims=True)))
-        means = np.asarray(means) / (rows := self.kept.totals.rows)
-        (covariance,), _ = self.covariances(lambda part: (moments(part) - means) / rows, 1, 2)
-        return not wald_test(means[:, 0], covariance).p_value < NOT_DRAWN
+        return bool(self.settings.cluster) and _was_drawn_by_cluster(self)
 
     @property
     def advice_for_more_rows(self) -> str:
@@ -166,6 +154,25 @@ class ContrastTable(LoggedRows):
             raise found.problem
         self.warnings.extend(found.warnings)
         return found
+
+
+def _was_drawn_by_cluster(rows: ContrastTable) -> bool:
+    """Test that the column of scores is z's chance, where a cluster's rows may share a draw."""
+
+    def moments(part: ScoredRows) -> Floats:
+        chances = part.scores[GIVEN]
+        excess = rows.recommendations(part) - chances
+        used = (chances > 0) & (chances < 1) & ~np.isnan(excess)
+        return np.where(used, [np.ones(len(part)), excess, (2 * chances - 1) * excess], 0.0)
+
+    sums = np.sum(list(rows.kept.map(lambda part: moments(part).sum(axis=1))), axis=0)
+
+    def centred(part: ScoredRows) -> Floats:
+        found = moments(part)
+        return np.asarray(found[1:] - np.outer(sums[1:] / sums[0], found[0]))
+
+    (covariance,), _ = replace(rows, notes=[]).covariances(centred, 1, 2)
+    return wald_test(sums[1:], covariance).p_value > NOT_DRAWN
 
 
 def logged_z(spec: Specification, schema: pl.Schema) -> Candidate:

@@ -6,7 +6,7 @@ The method is that of Athey and Wager (2021), with a greedy tree in place of an 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,7 @@ from polarsqps.methods.qps.improve.trees import grow
 from polarsqps.methods.qps.valuation.log import Rows
 from polarsqps.methods.qps.valuation.trial import OutcomeModel
 from polarsqps.models.conditions.segments import Segments
+from polarsqps.sources.request import ScoredRows
 
 # An arm can be chosen for a segment only if so many of its rows got that arm.
 LEAST_TRIED = 10
@@ -45,8 +46,10 @@ class TrialOptions:
             return np.asarray(centred[:, 1:] if arms == 2 else centred)
 
         features, targets, weights = learning.sample(lambda rows: rows.in_trial, contrasts)
+        inflation = _design_effect(learning, contrasts, np.average(targets, 0, weights))
+        effective_rows = max(weights.sum() ** 2 / (weights @ weights) / inflation, math.e)
         # A split must earn its place by the Bayesian information criterion.
-        least_share = math.log(len(weights)) * (weights @ weights) / weights.sum() ** 2
+        least_share = math.log(effective_rows) / effective_rows
         segments = grow(features, targets, weights, depth, least_share)
         count = len(list(segments.described()))
         sums = learning.passes.total(lambda rows: _sums(learning, model, segments, count, rows))
@@ -55,8 +58,29 @@ class TrialOptions:
         for gains, squares, tried, shares, _ in sums.transpose(1, 0, 2):
             is_known = tried >= min(LEAST_TRIED, tried.max())
             gains = np.where(is_known, gains / learned, -np.inf)
-            menus.append(Menu(gains, np.sqrt(squares) / learned, shares / everyone, can_mix=True))
+            errors = np.sqrt(inflation * squares) / learned
+            menus.append(Menu(gains, errors, shares / everyone, can_mix=True))
         return cls(segments, menus, is_complete=not sums[-1].any())
+
+
+def _design_effect(
+    learning: Learning, targets: Callable[[Rows, Flags], Floats], means: Floats
+) -> float:
+    """Find the factor by which clustering raises the variance of the targets' means."""
+    table = learning.log.rows
+    if not table.settings.cluster:
+        return 1.0
+
+    def errors(part: ScoredRows) -> Floats:
+        rows, found = learning.read(part), np.zeros((len(means), len(part)))
+        found[:, rows.in_trial] = (targets(rows, rows.in_trial) - means).T
+        return found * rows.weights
+
+    together, apart = (
+        np.trace(table.covariances(errors, 1, len(means), clustered=clustered)[0][0])
+        for clustered in (True, False)
+    )
+    return float(together / apart) if together > apart else 1.0
 
 
 def _possible(rows: Rows, old: Floats) -> Flags:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -19,7 +19,6 @@ from polarsqps._utils.errors import ArgumentError, DataError
 from polarsqps._utils.labels import label_codes
 from polarsqps.formula.parse import Specification
 from polarsqps.methods.qps.contrast_table import (
-    NOT_DRAWN,
     ContrastTable,
     LoggedRows,
     contrast_table,
@@ -37,7 +36,6 @@ from polarsqps.sources.overlap import EveryRow
 from polarsqps.sources.request import RowRequest, ScoredRows
 from polarsqps.sources.scorers import GIVEN, OWN_ANSWER, ColumnScorer, NoScorer, named
 from polarsqps.sources.table import Table
-from polarsqps.stats.covariance.wald import wald_test
 
 # The rows from which the inputs' distributions are learned.
 SAMPLE_ROWS = 1 << 15
@@ -198,8 +196,6 @@ def open_log(
     own = (spec.qps.name,) if plan is None else plan.model.inputs
     inputs = _usable_inputs(table, spec, [*inputs, *own])
     with contrast_table(table, spec, plan, settings, (*inputs, *required)) as rows:
-        if settings.cluster and not rows.has_probabilities:
-            rows = replace(rows, has_probabilities=_was_drawn_by_cluster(rows))
 
         def decisions(part: ScoredRows) -> Decisions:
             z = rows.z.indicator(part.columns)
@@ -210,25 +206,6 @@ def open_log(
             return Decisions(arm, np.where(z == 1, chances, 1 - chances), yes_or_no(chances))
 
         yield Log(rows, (rows.z.no, rows.z.yes), decisions, inputs, required)
-
-
-def _was_drawn_by_cluster(rows: ContrastTable) -> bool:
-    """Test that the column of scores is z's chance, where a cluster's rows may share a draw."""
-
-    def moments(part: ScoredRows) -> Floats:
-        chances = part.scores[GIVEN]
-        excess = rows.recommendations(part) - chances
-        used = (chances > 0) & (chances < 1) & ~np.isnan(excess)
-        return np.where(used, [np.ones(len(part)), excess, (2 * chances - 1) * excess], 0.0)
-
-    sums = np.sum(list(rows.kept.map(lambda part: moments(part).sum(axis=1))), axis=0)
-
-    def centred(part: ScoredRows) -> Floats:
-        found = moments(part)
-        return np.asarray(found[1:] - np.outer(sums[1:] / sums[0], found[0]))
-
-    (covariance,), _ = replace(rows, notes=[]).covariances(centred, 1, 2)
-    return wald_test(sums[1:], covariance).p_value > NOT_DRAWN
 
 
 @contextmanager
