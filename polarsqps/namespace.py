@@ -134,10 +134,10 @@ class Estimators(ABC):
 
             With `by`, each group has a fit of its own.
 
-            >>> df = df.with_columns(urgent=pl.col("need") > 60)
-            >>> fits = df.qps.iv("y ~ [d ~ z] | qps(rule)", by="urgent")
+            >>> df = df.with_columns(wave=pl.int_range(pl.len()) % 2)
+            >>> fits = df.qps.iv("y ~ [d ~ z] | qps(rule)", by="wave")
             >>> fits.tidy().filter(term="d").select("group", pl.col("estimate").round()).rows()
-            [(False, 2.0), (True, 2.0)]
+            [(0, 2.0), (1, 2.0)]
 
         References:
             Narita and Yata (2021), section 4. Margins build on Wong, Steiner and Cook (2013), the

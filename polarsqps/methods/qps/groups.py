@@ -100,13 +100,14 @@ def find_groups(table: Table, column: str) -> Groups:
 
 def _comparable(column: pl.Series) -> pl.Series:
     """Convert a column to a type that does not depend on where the table lies."""
+    column = column.alias("value")  # polars would read some names as patterns
     is_category = column.dtype in (pl.Categorical, pl.Enum)
     return column.cast(pl.String) if is_category else normalise(column)
 
 
 def _value_counts(column: str, most: int, batch: pl.DataFrame, _: Any) -> tuple[pl.DataFrame, int]:
     checks.require_finite(batch[column])
-    counts = _comparable(batch[column]).drop_nulls().alias("value").value_counts(name="rows")
+    counts = _comparable(batch[column]).drop_nulls().value_counts(name="rows")
     return counts.head(most + 1).cast({"rows": pl.Int64}), batch.height
 
 

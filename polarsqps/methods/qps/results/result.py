@@ -396,11 +396,11 @@ class IVResults(Tabulated, Sequence[IVResult]):
             have an estimate, or if the clusters are too few.
 
         Example:
-            The grant in this simulated study has the same effect at every level of need.
+            The grant in this simulated study has the same effect in both waves.
 
             >>> study = pq.datasets.eligibility(20_000)
-            >>> df = study.frame.with_columns(urgent=pl.col("need") > 60)
-            >>> fits = df.qps.iv("y ~ [d ~ z] | qps(study.model)", by="urgent")
+            >>> df = study.frame.with_columns(wave=pl.int_range(pl.len()) % 2)
+            >>> fits = df.qps.iv("y ~ [d ~ z] | qps(study.model)", by="wave")
             >>> test = fits.test_equal().row(0, named=True)
             >>> test["df"], test["p_value"] > 0.05
             (1, True)

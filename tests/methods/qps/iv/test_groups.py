@@ -233,7 +233,8 @@ def test_a_numeric_column_is_cut_near_its_quartiles(frame):
 
 @pytest.mark.parametrize("dtype", [pl.Categorical, pl.Enum(["wide", "none", "small", "big"])])
 def test_categories_are_groups(frame, dtype):
-    found = fit(frame.cast({"seg": dtype}), "y ~ z | qps(ONE)", by="seg").glance()["group"]
+    rows = frame.cast({"seg": dtype}).rename({"seg": "^s.*$"})
+    found = fit(rows, "y ~ z | qps(ONE)", by="^s.*$").glance()["group"]
     assert found.to_list() == sorted(EFFECTS, reverse=dtype != pl.Categorical)
 
 
