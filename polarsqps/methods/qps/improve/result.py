@@ -38,6 +38,16 @@ class ImprovementResult(Result):
     `print` shows the rule in words and as code, and says whether the gain is more than chance.
     `frame.qps.improve(...)` makes this result; its constructor is not public.
 
+    Example:
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> age, z = rng.integers(18, 80, 20_000), rng.random(20_000) < 0.5
+        >>> y = z * np.where(age > 40, -1, 1) + rng.normal(size=20_000)
+        >>> trial = pl.DataFrame({"age": age, "z": z, "y": y, "p": 0.5})
+        >>> better = trial.qps.improve("y ~ z | p", ["age"])
+        >>> better.glance()["found_gain"].item()
+        True
+
     References:
         Athey and Wager (2021); Dong and Lewbel (2015).
     """
@@ -115,6 +125,15 @@ class ImprovementResult(Result):
 
         Returns:
             The matplotlib axes.
+
+        Example:
+            >>> import numpy as np
+            >>> rng = np.random.default_rng(0)
+            >>> age, z = rng.integers(18, 80, 20_000), rng.random(20_000) < 0.5
+            >>> y = z * np.where(age > 40, -1, 1) + rng.normal(size=20_000)
+            >>> trial = pl.DataFrame({"age": age, "z": z, "y": y, "p": 0.5})
+            >>> better = trial.qps.improve("y ~ z | p", ["age"])
+            >>> ax = better.plot(labels={"y": "spending"})
         """
         label_of, curves = Labels(labels), self._proposal.curves
         quantity = f"gain in {label_of(self._gain['outcome'])}, on the half learned from"
