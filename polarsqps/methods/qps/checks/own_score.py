@@ -78,7 +78,8 @@ class OwnScores:
     def warnings(self, instrument: Instrument, count: int, advice: str) -> list[str]:
         """Warn of the first score that shows bias. The rows stand for `count` of the table's."""
         for position, margins in self._margins.items():
-            share = false_jump(self._rows, self._bounded(position, margins), instrument, count)
+            values, spread = self._bounded(position, margins), self._spread(position)
+            share = false_jump(self._rows, values, instrument, count, spread)
             what = f"the model's own score ({self._conditions.items[position].label})"
             if share and not self._is_stepwise(position):
                 cause = "The model separates the rows well, or contrasts correlated inputs."
@@ -87,6 +88,13 @@ class OwnScores:
                 cause = "The model seems to have been trained on these rows, and bends around them."
                 return [jump_warning(what, share, f"{cause} {advice}")]
         return []
+
+    def _spread(self, position: int) -> float:
+        """Measure a score's spread in the whole table, in a way that no outlier decides."""
+        margins = self._own_margins[position]
+        if self._conditions.items[position].unit == "log odds":
+            return float(np.nanstd(expit(margins)))
+        return float(np.nanstd(margins.clip(*np.nanquantile(margins, [0.01, 0.99]))))
 
     def _bounded(self, position: int, margins: Floats) -> Floats:
         """Turn log odds into a chance less a half, and clip any other margin."""

@@ -43,11 +43,15 @@ def _thinned(inputs: Sequence[str], share: float, part: ScoredRows) -> ScoredRow
     return part.where(numbers.hash_rows().to_numpy() <= share * 2.0**64)
 
 
-def false_jump(rows: ScoredRows, values: Floats, instrument: Instrument, count: int) -> float:
+def false_jump(
+    rows: ScoredRows, values: Floats, instrument: Instrument, count: int, least_spread: float = 0
+) -> float:
     """Return the jump in a column as a share of its spread, or 0 if it is too small to matter.
 
     Args:
         count: How many rows of the table these stand for.
+        least_spread: The column's spread in the whole table, if that is known. A narrow window has
+            so little spread of its own that a harmless jump would look large beside it.
     """
     piece = PartValues(rows, values[None], rows.scores[OWN_ANSWER])
     try:
@@ -55,7 +59,7 @@ def false_jump(rows: ScoredRows, values: Floats, instrument: Instrument, count: 
     except EstimationError:
         return 0.0
     (whole,) = fit.passes.map(lambda piece: piece)
-    spread = float(whole.rows.design.outcome.values.std())
+    spread = max(float(whole.rows.design.outcome.values.std()), least_spread)
     loadings = fit.solution.loadings(whole.design)[fit.first_treatment]
     noise = spread * np.sqrt(loadings @ loadings * len(rows) / count)
     error = np.linalg.norm(fit.solution.influence(whole.design)[fit.first_treatment])

@@ -8,6 +8,7 @@ import pytest
 from lightgbm import LGBMClassifier
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
+from sklearn.tree import DecisionTreeClassifier
 
 import polarsqps as pq
 
@@ -148,3 +149,19 @@ def test_an_empty_stretch_is_warned_of_whichever_way_the_boundary_runs(degrees, 
     frame = pl.DataFrame(homes, ["a", "b"]).with_columns(z=rule, y=rng.standard_normal(len(homes)))
     assert "extrapolates" not in fit_and_warnings(frame, model)[1]
     assert "extrapolates" in fit_and_warnings(frame.filter(np.abs(homes @ normal) > 0.2), model)[1]
+
+
+def test_the_papers_estimator_warns_of_a_smooth_score_only_at_a_wide_delta():
+    x, earlier, later = people(np.random.default_rng(0), rows=20_000)
+    model = LogisticRegression().fit(x, earlier)
+    frame = x.with_columns(z=model.predict(x), y=later)
+    assert "own score" not in fit_and_warnings(frame, model, "qps(model, 0.1)")[1]
+    assert "own score" in fit_and_warnings(frame, model, "qps(model, 0.5)")[1]
+
+
+def test_margins_warn_that_a_single_trees_leaves_are_few():
+    x, earlier, later = people(np.random.default_rng(0))
+    model = DecisionTreeClassifier(min_samples_leaf=20, random_state=0).fit(x, earlier)
+    fit, said = fit_and_warnings(x.with_columns(z=model.predict(x), y=later), model)
+    assert fit.glance()["estimator"].item() == "margins"
+    assert "as a tree's leaves make them do" in said

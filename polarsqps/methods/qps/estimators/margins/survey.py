@@ -30,6 +30,8 @@ from polarsqps.stats.local.valley import find_valley
 MOST_TIED = 1.5
 # Errors are then clustered by the margin's value, if its values count for so many of equal size.
 LEAST_TIED_VALUES = 40
+# With fewer than this in its window, the clustered errors may be too small.
+FEW_TIED_VALUES = 100
 # A margin in even steps, such as a count of votes, needs so many values on each side of its cutoff.
 LEAST_STEPS = 3
 # A jump that is less than this share of its usual size beside the cutoff is only a kink.
@@ -80,6 +82,11 @@ def survey(
         valley = find_valley(values[inside], facts.top, facts.step)
         if valley is not None and not simulator.options.deltas:
             facts = facts.no_wider_than(valley.half_width)
+        in_window = (
+            np.count_nonzero(inside & (np.abs(values) < facts.top)) * sample.rows_per_sampled
+        )
+        if ties > 1 and in_window / ties < FEW_TIED_VALUES:
+            found.warnings.append(_ties_warning(margin, in_window / ties))
         if valley is not None and valley.depth > DEEP_VALLEY and margin.condition.is_predicted:
             found.warnings.append(_valley_warning(margin))
         found.margins[margin] = facts
@@ -128,6 +135,14 @@ def _why_idle(holds: Flags, sample: RowSample) -> str | None:
     return (
         f"It never binds{where}: it is {'true' if holds.all() else 'false'} for every row whose "
         "answer depends on it. If it should bind, check that its cutoff is in the columns' units."
+    )
+
+
+def _ties_warning(margin: Margin, values: float) -> str:
+    return (
+        f"Many rows tie on {margin.condition.label!r}, as a tree's leaves make them do, so those "
+        f"near its cutoff count for only about {values:.0f} points. The interval may be too short. "
+        'If the model never saw these rows, compare the fit with estimator="recentred".'
     )
 
 
