@@ -52,6 +52,11 @@ class Learning:
         return np.eye(arms)[rows.decisions.arm] if old is None else old
 
     @cached_property
+    def rows(self) -> int:
+        """How many rows are learned from."""
+        return int(self.passes.total(lambda rows: np.count_nonzero(rows.weights)))
+
+    @cached_property
     def totals(self) -> Floats:
         """The weights of the rows that are learned from, of all rows and of those recommended."""
 

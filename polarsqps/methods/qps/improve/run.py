@@ -31,6 +31,7 @@ from polarsqps.methods.qps.improve.learning import Learning
 from polarsqps.methods.qps.improve.proposal import Options, Proposal
 from polarsqps.methods.qps.improve.result import ImprovementResult, Learned
 from polarsqps.methods.qps.improve.rewrite import self_contained
+from polarsqps.methods.qps.improve.trees import LEAST_ROWS
 from polarsqps.methods.qps.settings import Settings
 from polarsqps.methods.qps.specify import check_settings
 from polarsqps.methods.qps.valuation.log import Log, open_log, read_covariates
@@ -77,10 +78,7 @@ def run_improve(
         options, notes = _learn(learning, spec.qps, depth)
         proposal = _within_budget(table, options, np.inf if budget is None else budget)
         _, everyone, recommended = learning.totals
-        rows = learning.passes.total(lambda some: np.count_nonzero(some.weights))
-        missing = learning.passes.total(
-            lambda some: some.part.columns[LEARNS].count() - np.count_nonzero(some.weights)
-        )
+        dealt = learning.passes.total(lambda rows: rows.part.columns[LEARNS].count())
     for note in notes:
         warn(note)
     held_out = HeldOut(halves)
@@ -89,8 +87,8 @@ def run_improve(
         held_out, spec, settings, chances, controls=features, cost=cost, effect="varying"
     )
     learned = Learned(
-        rows=int(rows),
-        missing=int(missing),
+        rows=learning.rows,
+        missing=dealt - learning.rows,
         units="clusters" if settings.cluster else "rows",
         arms=log.arms,
         recommended_before=recommended / everyone if counted.any() else None,
@@ -131,10 +129,10 @@ def _counted_arms(log: Log, costs: Floats, *, is_needed: bool) -> Floats:
 
 def _learn(learning: Learning, qps: QPSTerm, depth: int) -> tuple[Options, Sequence[str]]:
     table = learning.log.rows
-    if not learning.totals[0]:
+    if learning.rows < LEAST_ROWS:
         raise EstimationError(
-            "The half to learn from has no row with every value. improve needs more rows, or more "
-            "clusters."
+            f"The half to learn from has {learning.rows} rows with every value, and needs "
+            f"{LEAST_ROWS}. Give improve more rows, or more clusters."
         )
     has_trial = not isinstance(table, ContrastTable) or table.has_probabilities
     trial = TrialOptions.find(learning, depth) if has_trial else None

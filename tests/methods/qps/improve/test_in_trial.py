@@ -213,3 +213,8 @@ def test_a_column_of_chances_is_a_trial_when_whole_clusters_were_randomised():
     assert gain(result)["estimate"] == pytest.approx(HALF_NORMAL_MEAN, abs=0.05)
     valued = frame.qps.counterfactual("y ~ z | p", X > 0, cluster="firm")
     assert gain(valued)["estimate"] == pytest.approx(HALF_NORMAL_MEAN, abs=0.05)
+
+
+def test_too_few_rows_are_refused():
+    with pytest.raises(pq.EstimationError, match="needs 50"):
+        trial(rows=60).qps.improve("y ~ z | p", "x")

@@ -175,7 +175,7 @@ def test_a_stale_model_warns_and_an_arm_that_it_never_gives_is_an_error(people):
             fit(frame, "arm", pq.Arms(model), DELTAS[1])
     with pytest.raises(pq.ArgumentError, match="versus='no' is not among"):
         fit(frame, "arm", pq.Arms(bands(a), versus="no"))
-    with pytest.raises(pq.ArgumentError, match=r"Only simulate and iv take pq\.Arms"):
+    with pytest.raises(pq.ArgumentError, match=r"This method does not take pq\.Arms"):
         frame.qps.balance("b ~ arm | qps(pq.Arms(bands(a)))")
 
 
