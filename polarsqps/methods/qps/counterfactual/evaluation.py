@@ -31,7 +31,7 @@ from polarsqps.sources.passes import Passes
 from polarsqps.sources.request import ScoredRows
 from polarsqps.stats.covariance.inference import normal_inference, t_inference
 
-# At a cutoff, the effect is a polynomial of this degree in the margin.
+# At a cutoff, the effect is a polynomial of this degree in the margin, or a cubic if it bends.
 DEGREE = 2
 NO_TRIAL_OR_CUTOFF = (
     "No row was randomised, and none lies near a cutoff, so the log says nothing of what another "

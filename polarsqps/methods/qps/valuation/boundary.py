@@ -15,6 +15,8 @@ from polarsqps._utils.arrays import Flags, Floats, Indices
 from polarsqps._utils.errors import EstimationError
 from polarsqps.methods.qps.checks.score_jump import checked_rows
 from polarsqps.methods.qps.checks.strength import few_rows_warnings
+from polarsqps.methods.qps.estimators.cutoffs.windows import CutoffWindow
+from polarsqps.methods.qps.estimators.recentred.instrument import RecentredInstrument
 from polarsqps.methods.qps.fit.columns import ColumnStudy, PartValues, column_rows
 from polarsqps.methods.qps.fit.regression import Regression, regress
 from polarsqps.methods.qps.fit.study import Instrument, Reading, StudyRows
@@ -30,6 +32,9 @@ from polarsqps.stats.regression.design import Block
 MOST_LINES, ROWS_PER_LINE = 24, 200
 # An input is used if, on each side, the earlier terms leave this share of its variance.
 NOVELTY = 0.05
+# A window that is less than this share of the widest was narrowed because the outcome bends. A
+# cubic is then fitted in one so many times as wide, which is still inside the one that was tested.
+NARROWED, WIDENING = 0.65, 1.68
 
 
 @dataclass(frozen=True)
@@ -73,11 +78,28 @@ class Basis:
             slopes = lines[:0] if score_set is None else lines * (part.scores[score_set] - 0.5)
             return np.vstack([ones, lines]), slopes
         position = self.region.position(part.scores).clip(-1, 1)
-        powers = np.array([position, position**2])
+        powers = np.array([position**power for power in range(1, max(self.degree, 2) + 1)])
         # Without each input's own slope in the margin, a difference in slopes would pass for one in
         # effects.
         further = np.vstack([powers[self.degree :], lines * position])
         return np.vstack([ones, powers[: self.degree], lines]), further
+
+
+def _cutoff_window(region: Region) -> CutoffWindow | None:
+    window = (
+        region.instrument.window if isinstance(region.instrument, RecentredInstrument) else None
+    )
+    return window if isinstance(window, CutoffWindow) and region.position is not None else None
+
+
+def _allowing_for_bends(region: Region, degree: int) -> tuple[Region, int]:
+    """Swap a quadratic for a cubic where the data show one, since its bias grows with distance."""
+    instrument, window = region.instrument, _cutoff_window(region)
+    if degree != 2 or window is None or window.bandwidth >= NARROWED * region.reach:
+        return region, degree
+    assert isinstance(instrument, RecentredInstrument)
+    wider = replace(window, bandwidth=min(region.reach, WIDENING * window.bandwidth))
+    return replace(region, instrument=replace(instrument, window=wider)), 3
 
 
 def _novel(columns: Floats, given: Floats, sides: Flags, most: int) -> list[int]:
@@ -117,6 +139,12 @@ def _rows(basis: Basis, settings: Settings, piece: PartValues) -> tuple[StudyRow
     effects = Block(tuple(f"effect {k}" for k in range(len(terms))), (terms * rows.z).T)
     exogenous = Block(tuple(f"control {k}" for k in range(len(controls))), controls.T)
     design = replace(rows.design, exogenous=exogenous, endogenous=effects, instruments=effects)
+    if (window := _cutoff_window(basis.region)) is not None:
+        # The effect is wanted across the window and not only at the cutoff, so the instrument's
+        # triangular weights, 1 - u, are flattened to Epanechnikov's, (1 - u) (1 + u).
+        scores, given = rows.source.scores, 1.0 if design.weights is None else design.weights
+        flattening = 2 - window.weights(scores) / np.abs(window.jumps(scores))
+        design = replace(design, weights=given * flattening)
     return replace(rows, design=design, instruments_by_z=(0 * terms.T, terms.T)), usable
 
 
@@ -159,8 +187,8 @@ class BoundaryEffects:
         found, warnings = [], []
         for region in regions:
             try:
-                basis = Basis.of(region, degree, inputs, sample.near)
-                fit = regress(_BasisStudy(parts, basis, sample.settings), region.instrument)
+                basis = Basis.of(*_allowing_for_bends(region, degree), inputs, sample.near)
+                fit = regress(_BasisStudy(parts, basis, sample.settings), basis.region.instrument)
             except EstimationError as error:
                 warnings.append(f"The effect at {region.label} cannot be estimated. {error}")
                 continue

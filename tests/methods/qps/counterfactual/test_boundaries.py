@@ -46,12 +46,13 @@ def assert_finds(result, frame, row_gains, weights=1):
     [
         (A >= 0, A >= -0.4, 0.5 + 6 * A),
         (A >= 0, A >= 0.4, 0.5 - 6 * A),
+        (A >= 0, A >= -0.2, 2 + 6 * A**3),
         (A <= 0, A <= 0.4, 0.5 - 6 * A),
         (CORNER, (A >= -0.2) & (B <= 0.25), 1 - 2 * A),
         (A + B >= 0, A + B + 0.3 * C >= 0, C),
         (0.5 * (A >= 0), A >= -0.3, 2 * B**2 + 3 * A),
     ],
-    ids=["lower", "higher", "reversed", "two cutoffs", "tilted", "trial above a cutoff"],
+    ids=["lower", "higher", "cubic", "reversed", "two cutoffs", "tilted", "trial above a cutoff"],
 )
 def test_a_moved_boundary_has_the_effect_of_the_rows_that_it_moves(old, new, effect):
     frame = decided(old, effect)
